@@ -48,7 +48,7 @@ const SHARED: u32 = 1 << 6;
 /// Always zero, which tells most garbage from a region. A release that lays waiters out differently
 /// can set one of these, and this one will then refuse its regions.
 const UNUSED: u32 = 0xa0;
-/// The rest is a number that check mode gives out, to tell apart regions that share an address.
+/// The rest is a serial number, which tells apart regions that have had the same address.
 const SERIAL_SHIFT: u32 = 8;
 
 /// `waiting` has the calls that stand in line below this, and those that do not yet above it.
@@ -117,14 +117,26 @@ impl Occupancy {
         self.door.fetch_or(WATCHED, Relaxed);
     }
 
-    /// The region's serial number. If it has none yet, it gets the low bits of `new()`.
-    pub(crate) fn serial(&self, new: impl Fn() -> u32) -> u32 {
-        let give = |door| {
-            (door >> SERIAL_SHIFT == 0)
-                .then(|| door | (new() << SERIAL_SHIFT).max(1 << SERIAL_SHIFT))
-        };
-        let _ = self.door.fetch_update(Relaxed, Relaxed, give);
-        self.door.load(Relaxed) >> SERIAL_SHIFT
+    /// The region's serial number, which it is given when it first needs one.
+    #[inline]
+    pub(crate) fn serial(&self) -> u32 {
+        match self.door.load(Relaxed) >> SERIAL_SHIFT {
+            0 => self.give_serial(),
+            serial => serial,
+        }
+    }
+
+    #[cold]
+    fn give_serial(&self) -> u32 {
+        static GIVEN: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+
+        // Each copy of the library counts from another start.
+        let start = ((&raw const GIVEN).addr() as u32 >> 12).wrapping_mul(0x9e37_79b9);
+        let bits = start.wrapping_add(GIVEN.fetch_add(1, Relaxed)) << SERIAL_SHIFT;
+        let bits = bits.max(1 << SERIAL_SHIFT);
+        let give = |door| (door >> SERIAL_SHIFT == 0).then_some(door | bits);
+        self.door.fetch_update(Relaxed, Relaxed, give).map_or_else(|door| door, |_| bits)
+            >> SERIAL_SHIFT
     }
 
     /// Names the region, since this is its first field.
@@ -138,7 +150,7 @@ impl Occupancy {
     pub(crate) fn occupy(&self, mode: Mode) {
         match mode {
             Mode::Write => self.set_role(mode, Role::Proxy),
-            Mode::Read => shares::add(self.address()),
+            Mode::Read => shares::add(self.address(), self.serial()),
         }
     }
 
@@ -173,6 +185,18 @@ impl Occupancy {
     pub(crate) fn writer(&self) -> Option<(usize, Role)> {
         let holder = self.holder.load(Relaxed);
         (holder != 0).then(|| (holder & !ROLE, ROLES[holder & ROLE]))
+    }
+
+    /// Puts this thread in the place of the writer with that handle, if that is between an enter and
+    /// a leave.
+    pub(crate) fn replace_writer(&self, handle: usize) -> bool {
+        let is_meant = |holder: usize| {
+            holder != 0
+                && holder & ROLE == Role::Entered as usize
+                && sys::thread_handle(holder) == handle
+        };
+        let replace = |holder| is_meant(holder).then(|| sys::thread_id() | Role::Entered as usize);
+        self.holder.fetch_update(Relaxed, Relaxed, replace).is_ok()
     }
 
     pub(crate) fn begin_wait(&self) {

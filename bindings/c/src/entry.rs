@@ -74,7 +74,7 @@ unsafe fn call(
                 status(region.delegate(&Delegated { condition, body, ctx }, terms))
             }
             Form::Enter => status(region.enter(&condition, Role::Entered, terms, &Native)),
-            Form::Await => match region.claimed_hold() {
+            Form::Await => match region.my_hold() {
                 None => WHENLOCK_NOT_HELD,
                 Some((Mode::Write, _)) if terms.mode == Mode::Read => WHENLOCK_INVALID,
                 Some(_) => status(region.wait_inside(&condition, terms, &Native)),
@@ -326,7 +326,7 @@ pub unsafe extern "C" fn whenlock_leave(region: *mut whenlock_t) -> whenlock_sta
     // SAFETY: the header's contract, and the role shows that this thread holds the region.
     status_of(|| unsafe {
         let region = open(region)?;
-        let Some((mode, Role::Entered)) = region.claimed_hold() else {
+        let Some((mode, Role::Entered)) = region.my_hold() else {
             return Err(WHENLOCK_NOT_HELD);
         };
         if region.leave(mode, &Native) { Ok(()) } else { Err(WHENLOCK_INVARIANT) }

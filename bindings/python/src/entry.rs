@@ -56,7 +56,7 @@ impl Entry {
         if region.tasks.any_on_this_thread() {
             return Err(errors::blocking_on_loop().into());
         }
-        region.raw.claimed_hold().ok_or_else(|| errors::not_held("wait() works"))?;
+        region.raw.my_hold().ok_or_else(|| errors::not_held("wait() works"))?;
         let attempt = Attempt::new(region, &self.condition);
         // SAFETY: the attempt is on this region, which this thread holds.
         let wait = || unsafe { region.raw.wait_inside(&attempt, self.terms(), &Thread::new(py)) };

@@ -112,7 +112,7 @@ impl Region {
     /// How the calling thread or the running task holds the region, if it does.
     #[inline]
     fn hold(&self, py: Python<'_>) -> PyResult<Option<(Mode, Role)>> {
-        match self.raw.claimed_hold() {
+        match self.raw.my_hold() {
             None | Some((_, Role::Task)) => {
                 Ok(self.tasks.current(py)?.map(|mode| (mode, Role::Task)))
             }

@@ -127,7 +127,7 @@ pub(crate) unsafe fn run_and_leave<'py>(
 /// The end of a `with` statement.
 #[inline(always)]
 pub(crate) fn exit<'py>(py: Python<'py>, region: &Region) -> Fallible<Object<'py>> {
-    match region.raw.claimed_hold() {
+    match region.raw.my_hold() {
         // SAFETY: this thread holds the region in this mode.
         Some((mode, Role::Entered)) => unsafe { leave(py, region, mode)? },
         hold => {

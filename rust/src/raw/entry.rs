@@ -185,7 +185,8 @@ impl RawRegion {
 
     /// Steps out of the region until the request's guard is true. The calling thread holds the
     /// region again afterwards, in the same mode, whatever the result. A timeout means that the
-    /// guard is still false.
+    /// guard is still false. It steps out even if its time is up, so that a loop of such calls lets
+    /// others in.
     ///
     /// # Safety
     ///
@@ -197,7 +198,7 @@ impl RawRegion {
         terms: Terms<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
-        let Some((mode, role @ (Role::Entered | Role::Body))) = self.claimed_hold() else {
+        let Some((mode, role @ (Role::Entered | Role::Body))) = self.my_hold() else {
             return Err(Error::Deadlock);
         };
         let (terms, request) = (&Terms { mode, ..terms }, Erased::new(request));
@@ -247,9 +248,6 @@ impl RawRegion {
             }
             if let Some(result) = call.test() {
                 return result;
-            }
-            if terms.timeout == Timeout::ZERO {
-                return Err(Error::Timeout);
             }
             self.occupancy.begin_wait();
             let result = terms.using_token(|| {

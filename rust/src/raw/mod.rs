@@ -4,6 +4,7 @@
 mod choice;
 mod dump;
 mod entry;
+mod movable;
 mod shared;
 mod task;
 pub(crate) mod token;
@@ -12,6 +13,7 @@ use std::ffi::CStr;
 
 pub use self::choice::Choice;
 pub use self::dump::{Describe, Plainly};
+pub use self::movable::MovableHold;
 pub use self::task::TaskEntry;
 pub use self::token::RawToken;
 pub use crate::call::{Outcome, Terms, Visitor};
@@ -115,16 +117,9 @@ impl RawRegion {
         match self.occupancy.writer() {
             Some((thread, role)) => (thread == sys::thread_id()).then_some((Mode::Write, role)),
             None if self.machine().readers() == 0 => None,
-            None => shares::role(self.occupancy.address()).map(|role| (Mode::Read, role)),
+            None => shares::role(self.occupancy.address(), self.occupancy.serial())
+                .map(|role| (Mode::Read, role)),
         }
-    }
-
-    /// The same, for a thread that claims to be inside. One that reads more regions than can be
-    /// tracked is believed.
-    #[inline]
-    pub fn claimed_hold(&self) -> Option<(Mode, Role)> {
-        let untracked = || self.machine().readers() > 0 && shares::has_untracked();
-        self.my_hold().or_else(|| untracked().then_some((Mode::Read, Role::Entered)))
     }
 
     /// Whether anybody holds the region.

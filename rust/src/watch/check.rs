@@ -3,12 +3,12 @@
 use std::cell::RefCell;
 use std::fmt;
 use std::io::Write;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
+use std::mem::ManuallyDrop;
 use std::sync::{Mutex, MutexGuard, TryLockError};
 
 use crate::call::Terms;
 use crate::raw::RawRegion;
+use crate::shares::Moved;
 use crate::sys;
 use crate::time::Timeout;
 
@@ -27,12 +27,10 @@ pub(crate) struct Title {
 
 impl Title {
     pub(crate) fn of(region: &RawRegion) -> Self {
-        static SERIALS: AtomicU32 = AtomicU32::new(1);
-
         let text = region.name().unwrap_or_default().as_bytes();
         let (mut name, length) = ([0; NAME_BYTES], text.len().min(NAME_BYTES));
         name[..length].copy_from_slice(&text[..length]);
-        let serial = region.occupancy.serial(|| SERIALS.fetch_add(1, Relaxed));
+        let serial = region.occupancy.serial();
         Self { address: region.occupancy.address(), serial, name, name_length: length as u8 }
     }
 }
@@ -46,9 +44,22 @@ impl fmt::Display for Title {
     }
 }
 
-thread_local! {
-    // It has no destructor, so it works in other thread-local destructors too.
-    static HELD: RefCell<[Option<Title>; TRACKED]> = const { RefCell::new([None; TRACKED]) };
+type Holds = [Option<(Title, Option<Moved>)>; TRACKED];
+
+/// Runs `work` on the regions that this thread holds.
+fn with_holds<R>(work: impl FnOnce(&mut Holds) -> R) -> R {
+    thread_local! {
+        // It has no destructor, so it works in other thread-local destructors too.
+        static HOLDS: ManuallyDrop<RefCell<Holds>> =
+            const { ManuallyDrop::new(RefCell::new([const { None }; TRACKED])) };
+    }
+    HOLDS.with(|holds| {
+        let holds = &mut *holds.borrow_mut();
+        for slot in &mut *holds {
+            slot.take_if(|(_, moved)| moved.as_ref().is_some_and(Moved::is_set));
+        }
+        work(holds)
+    })
 }
 
 /// Sorted vectors, because tree maps would add a twentieth to the size of the library.
@@ -115,12 +126,14 @@ pub(super) fn stint(waiting: u32) -> Timeout {
 
 /// Checks the order in which this thread takes regions. Returns another that it holds, if it may
 /// come to wait for a guard.
-pub(super) fn before_wait(region: &RawRegion, terms: &Terms<'_>) -> Option<Title> {
-    // A try cannot take part in a deadlock.
-    if terms.timeout == Timeout::ZERO {
+pub(super) fn before_wait(region: &RawRegion, terms: &Terms<'_>, inside: bool) -> Option<Title> {
+    // A try cannot take part in a deadlock, but a wait from inside has to come back.
+    let is_try = terms.timeout == Timeout::ZERO;
+    if is_try && !inside {
         return None;
     }
-    let (wanted, held) = (Title::of(region), HELD.with_borrow(|held| *held));
+    let wanted = Title::of(region);
+    let held = with_holds(|holds| holds.each_ref().map(|hold| Some(hold.as_ref()?.0)));
     let mut others = held.into_iter().flatten().filter(|other| other.address != wanted.address);
     for other in others.clone() {
         let mut findings = findings()?;
@@ -132,19 +145,26 @@ pub(super) fn before_wait(region: &RawRegion, terms: &Terms<'_>) -> Option<Title
             ));
         }
     }
-    others.next_back().filter(|_| !terms.only_if)
+    others.next_back().filter(|_| !terms.only_if && !is_try)
 }
 
 pub(super) fn hold(region: &RawRegion) {
     let title = Title::of(region);
-    HELD.with_borrow_mut(|held| {
-        held.iter_mut().find(|slot| slot.is_none()).map(|slot| *slot = Some(title))
+    with_holds(|holds| {
+        holds.iter_mut().find(|slot| slot.is_none()).map(|slot| *slot = Some((title, None)))
     });
 }
 
 pub(super) fn let_go(address: usize) {
-    HELD.with_borrow_mut(|held| {
-        held.iter_mut().find_map(|slot| slot.take_if(|title| title.address == address))
+    with_holds(|holds| {
+        holds.iter_mut().rev().find_map(|slot| slot.take_if(|(title, _)| title.address == address))
+    });
+}
+
+pub(super) fn make_movable(address: usize, moved: &Moved) {
+    with_holds(|holds| {
+        let mut fixed = holds.iter_mut().flatten().filter(|(_, moved)| moved.is_none());
+        fixed.find(|(title, _)| title.address == address).map(|hold| hold.1 = Some(moved.clone()))
     });
 }
 

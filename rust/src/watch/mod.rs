@@ -20,6 +20,7 @@ use crate::host::{Host, Native, Runtime};
 use crate::occupancy::{Mode, Role};
 use crate::raw::RawRegion;
 use crate::request::{Erased, Goal, Identity, Request};
+use crate::shares::Moved;
 use crate::sys;
 use crate::time::Timeout;
 
@@ -43,7 +44,8 @@ fn process() -> u8 {
     PROCESS.load(Relaxed)
 }
 
-fn is_checking() -> bool {
+#[inline]
+pub(crate) fn is_checking() -> bool {
     PROCESS.load(Relaxed) & CHECKING != 0
 }
 
@@ -69,7 +71,7 @@ pub(crate) fn enter(
 ) -> Result<Outcome, Error> {
     let (watched, address) = (Watched::new(region, request), region.occupancy.address());
     if is_checking() {
-        watched.also_holding.set(check::before_wait(region, terms));
+        watched.also_holding.set(check::before_wait(region, terms, false));
         check::hold(region);
     }
     let result = watched.around(attempt);
@@ -97,7 +99,7 @@ pub(crate) unsafe fn wait_inside(
     }
     let watched = Watched::new(region, request);
     if is_checking() {
-        watched.also_holding.set(check::before_wait(region, terms));
+        watched.also_holding.set(check::before_wait(region, terms, true));
     }
     let result = watched.around(attempt);
     tsan::acquire(region);
@@ -119,6 +121,18 @@ pub(crate) unsafe fn leave(region: &RawRegion, mode: Mode, host: &impl Host) -> 
         check::let_go(address);
     }
     sound
+}
+
+pub(crate) fn make_movable(region: &RawRegion, moved: &Moved) {
+    if is_checking() {
+        check::make_movable(region.occupancy.address(), moved);
+    }
+}
+
+pub(crate) fn take_over(region: &RawRegion) {
+    if is_checking() {
+        check::hold(region);
+    }
 }
 
 /// Returns whether the invariant holds, as far as this thread can test it.

@@ -7,6 +7,7 @@ mod closing;
 mod contract;
 mod deadlines;
 mod hazards;
+mod holds;
 mod inspection;
 mod keyed;
 mod options;

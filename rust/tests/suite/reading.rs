@@ -150,17 +150,6 @@ fn upgrading_and_reading_twice_are_errors() {
 }
 
 #[test]
-fn a_thread_may_read_more_regions_than_it_tracks() {
-    let regions: Vec<_> = (0..40).map(Region::new).collect();
-    watched(|| {
-        let mut holds: Vec<_> =
-            regions.iter().map(|region| region.read(|_| true).unwrap()).collect();
-        assert_eq!(holds[39].wait_for(|_| false, SHORT), Err(Error::Timeout));
-    });
-    assert!(regions.iter().all(|region| !region.is_held()));
-}
-
-#[test]
 fn rem_refuses_read_mode() {
     let region = Region::with_engine((), Engine::Rem);
     assert_eq!(region.read(|()| true).err(), Some(Error::Unsupported));

@@ -1,9 +1,9 @@
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use whenlock::{Engine, Error, Region};
+use whenlock::{Condition, Engine, Error, Options, Region};
 
-use crate::support::{SHORT, until, waiter};
+use crate::support::{SHORT, until, waiter, watched};
 
 on_both_engines!(stepping_out_shows_the_bodys_changes_to_waiters);
 fn stepping_out_shows_the_bodys_changes_to_waiters(engine: Engine) {
@@ -67,4 +67,29 @@ fn waits_that_are_closed_come_back_one_at_a_time(engine: Engine) {
         assert_eq!(*held, 4);
     });
     assert_eq!(region.into_inner(), 8);
+}
+
+on_both_engines!(a_loop_of_waits_whose_time_is_up_lets_others_in);
+fn a_loop_of_waits_whose_time_is_up_lets_others_in(engine: Engine) {
+    let zero = Options::new().timeout(Duration::ZERO);
+    for options in [zero, Options::new().deadline(Instant::now())] {
+        let region = Region::with_engine(false, engine);
+        thread::scope(|threads| {
+            let mut held = region.enter().unwrap();
+            threads.spawn(|| *region.enter().unwrap() = true);
+            while held.wait_with(Condition::guard(|set| *set), options).is_err() {}
+        });
+    }
+}
+
+#[test]
+fn a_readers_loop_of_waits_with_no_time_lets_a_writer_in() {
+    let region = Region::new(false);
+    watched(|| {
+        thread::scope(|threads| {
+            let mut held = region.read(|_| true).unwrap();
+            threads.spawn(|| *region.enter().unwrap() = true);
+            while held.wait_for(|set| *set, Duration::ZERO).is_err() {}
+        })
+    });
 }
