@@ -31,13 +31,10 @@ LIBRARIES := $(LIB)/$(SONAME) $(LIB)/libwhenlock.a
 
 all: $(LIBRARIES)
 
-# Most of the library is Rust's code for backtraces. These keep it under 400 KB.
-SMALL := -C no-vectorize-loops -C llvm-args=-inline-threshold=100 -C llvm-args=-unroll-threshold=0
-
 # One object with only whenlock_* global, so that it can stand beside another Rust library.
 $(LIB)/whenlock.o: $(C_ABI)
 	$(CARGO) rustc --locked --profile c -p whenlock-c --crate-type staticlib --target-dir "$(TARGET)" \
-		-- $(SMALL) --emit "obj=$(abspath $(TARGET))/c/whenlock.o"
+		-- --emit "obj=$(abspath $(TARGET))/c/whenlock.o"
 	@mkdir -p $(@D)
 	$(OBJCOPY) --strip-debug -R .group -R .llvmbc -R .llvmcmd -w -G '!whenlock_tsan_*' -G 'whenlock_*' \
 		"$(TARGET)/c/whenlock.o" $@

@@ -158,7 +158,8 @@ typedef enum whenlock_status {
      */
     WHENLOCK_GUARD_FALSE = 8,
     /**
-     * Read mode on an engine that has none, or a shared region on a system that has none.
+     * Read mode on an engine that has none, or a shared region on a system that has none or that
+     * another PID namespace is using.
      */
     WHENLOCK_UNSUPPORTED = 9,
     /**
@@ -550,6 +551,8 @@ enum whenlock_status whenlock_destroy(struct whenlock_t *region);
  * to the state's address. With WHENLOCK_CREATE in `flags`, a missing region is made with `*size`
  * zero bytes that only this user can open, and racing creators get one region. It lasts until
  * whenlock_shared_unlink. A name is one for shm_open, with or without its leading slash.
+ *
+ * While processes of one PID namespace have a region open, those of another get WHENLOCK_UNSUPPORTED.
  */
 enum whenlock_status whenlock_shared_open(struct whenlock_t *region,
                                           const char *name,

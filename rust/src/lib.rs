@@ -33,36 +33,30 @@
 //! There is no poisoning: the state stays as the body left it, and the region stays usable.
 
 #![warn(missing_docs)]
+#![deny(unsafe_code)]
 
+// The layers, from the top down. Each imports only those below it, as docs/architecture.md explains.
 mod api;
-mod call;
-mod crowding;
-mod engine;
-mod error;
-mod host;
-mod list;
-mod occupancy;
+
 #[doc(hidden)]
 pub mod raw;
-mod relay;
-mod rem;
-mod request;
-mod semaphore;
-mod shared;
-mod shares;
-mod sync;
-mod sys;
-mod time;
+
+mod engines;
+
 mod watch;
 
-pub use api::condition::{Condition, Options};
-pub use api::config::Config;
-pub use api::held::{AsyncHeld, AsyncReadHeld, Held, ReadHeld};
-pub use api::region::Region;
-pub use api::shared::{SharedHeld, SharedRegion};
-pub use api::token::CancelToken;
-pub use engine::Engine;
-pub use error::Error;
+mod call;
+
+mod wait;
+
+mod sys;
+
+pub use api::{
+    AsyncHeld, AsyncReadHeld, CancelToken, Condition, Config, Held, Options, ReadHeld, Region,
+    SharedHeld, SharedRegion,
+};
+pub use call::Error;
+pub use engines::Engine;
 pub use watch::Counters;
 
 /// The samples in the manual. They are outside the package, so only a checkout tests them.

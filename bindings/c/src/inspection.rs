@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_char, c_void};
 use std::mem::offset_of;
 
-use whenlock::raw::{Invariant, Mode, Plainly, RawRegion, Runtime, Settings};
+use whenlock::raw::{ByAddress, Invariant, Mode, Runtime, Settings};
 
 use crate::callbacks::whenlock_guard_fn;
 use crate::lifecycle::{open, whenlock_t};
@@ -77,7 +77,7 @@ pub unsafe extern "C" fn whenlock_configure(
 ) -> whenlock_status {
     type Test = unsafe extern "C" fn(*mut c_void) -> bool;
 
-    unsafe extern "C" fn holds(test: usize, ctx: usize, _: *const RawRegion) -> bool {
+    unsafe extern "C" fn holds(test: usize, ctx: usize, _: *const c_void) -> bool {
         // SAFETY: these are the function and the context from below.
         unsafe { std::mem::transmute::<usize, Test>(test)(ctx as *mut c_void) }
     }
@@ -140,7 +140,7 @@ pub unsafe extern "C" fn whenlock_dump(
 ) -> whenlock_status {
     // SAFETY: the header's contract.
     status_of(|| unsafe {
-        let text = open(region)?.dump(&Plainly);
+        let text = open(region)?.dump(&ByAddress);
         if let Some(room) = size.checked_sub(1) {
             let (buffer, kept) =
                 (std::ptr::NonNull::new(buffer).ok_or(WHENLOCK_INVALID)?, room.min(text.len()));

@@ -24,7 +24,7 @@ impl From<Refusal> for whenlock_status {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::Invalid => WHENLOCK_INVALID,
-            Refusal::Unsupported => WHENLOCK_UNSUPPORTED,
+            Refusal::Unsupported | Refusal::OtherNamespace => WHENLOCK_UNSUPPORTED,
             Refusal::System(_errno) => {
                 #[cfg(target_os = "linux")]
                 // SAFETY: `errno` is this thread's own.
@@ -58,6 +58,8 @@ unsafe fn bytes_of<'a>(name: *const c_char) -> Result<&'a [u8], whenlock_status>
 /// to the state's address. With WHENLOCK_CREATE in `flags`, a missing region is made with `*size`
 /// zero bytes that only this user can open, and racing creators get one region. It lasts until
 /// whenlock_shared_unlink. A name is one for shm_open, with or without its leading slash.
+///
+/// While processes of one PID namespace have a region open, those of another get WHENLOCK_UNSUPPORTED.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_shared_open(
     region: *mut whenlock_t,

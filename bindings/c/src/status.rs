@@ -26,7 +26,8 @@ pub enum whenlock_status {
     WHENLOCK_INVALID = 7,
     /// With WHENLOCK_ONLY_IF: the guard was false.
     WHENLOCK_GUARD_FALSE = 8,
-    /// Read mode on an engine that has none, or a shared region on a system that has none.
+    /// Read mode on an engine that has none, or a shared region on a system that has none or that
+    /// another PID namespace is using.
     WHENLOCK_UNSUPPORTED = 9,
     /// The body DID run, and left the region's invariant false. The region has been left, except
     /// by whenlock_await, which stays inside and does not wait.
@@ -78,7 +79,7 @@ pub extern "C" fn whenlock_strerror(status: c_int) -> *const c_char {
         (WHENLOCK_GUARD_FALSE, c"the guard is false"),
         (
             WHENLOCK_UNSUPPORTED,
-            c"this engine has no read mode, or this system has no shared regions",
+            c"this engine has no read mode, this system has no shared regions, or the shared region is in use in another PID namespace",
         ),
         (WHENLOCK_INVARIANT, c"the body left the region's invariant false"),
         (WHENLOCK_OWNER_DIED, c"a process died inside the region, and its state needs repair"),

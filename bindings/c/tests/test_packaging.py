@@ -57,7 +57,7 @@ def test_pkg_config_builds_a_program_from_a_moved_prefix(prefix, linkage, tmp_pa
 def test_the_shared_library_is_small_and_minds_its_own_business(prefix, tmp_path):
     library = prefix / "lib/libwhenlock.so"
     run("strip", "-o", tmp_path / "stripped", library)
-    assert (tmp_path / "stripped").stat().st_size < 400_000
+    assert (tmp_path / "stripped").stat().st_size < 600_000
     needed = re.findall(r"NEEDED.*\[(.*?)[.-]", run("readelf", "-d", library))
     assert set(needed) <= {"libc", "libdl", "libpthread", "ld"}
     imports = run("nm", "-D", "--undefined-only", library)

@@ -1,12 +1,18 @@
-//! Rust's [`Request`]: a condition and perhaps a body, with their panics kept for their owner.
+//! A user's closures, in the forms that the raw region calls: a [`Request`], which is a condition
+//! and perhaps a body, and an [`Invariant`]. No panic leaves any of them.
+
+#![allow(unsafe_code, reason = "type erasure")]
 
 use std::any::Any;
 use std::cell::{Cell, UnsafeCell};
+use std::ffi::c_void;
 use std::mem::transmute_copy;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use super::condition::{Condition, Test};
-use crate::request::{Goal, Identity, Request};
+use super::condition::{Condition, Options, Test};
+use super::region::Region;
+use crate::call::{Error, contain};
+use crate::raw::{Goal, Identity, Invariant, Outcome, Request, Runtime};
 
 /// A condition on one region's state. Only the region's holder touches its cells.
 pub(crate) struct Guarded<'r, T: ?Sized, G> {
@@ -45,9 +51,9 @@ impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send> Guarded<'r, T, G> {
 
     #[cold]
     fn keep(&self, panic: Box<dyn Any + Send>) {
-        // Dropping a payload can panic, which a request must not. Only a call that times out while
-        // its guard panics, and then tests it again, can have an earlier one.
-        std::mem::forget(self.panic.replace(Some(panic)));
+        // Only a call that times out while its guard panics, and then tests it again, can have an
+        // earlier one.
+        contain(|| self.panic.set(Some(panic)));
     }
 }
 
@@ -95,17 +101,32 @@ pub(crate) struct Delegated<'r, T: ?Sized, G, B, R> {
     value: Cell<Option<R>>,
 }
 
-impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send, B, R> Delegated<'r, T, G, B, R> {
+impl<'r, T: ?Sized, G, B, R> Delegated<'r, T, G, B, R>
+where
+    G: FnMut(&T) -> bool + Send,
+    B: FnOnce(&mut T) -> R + Send,
+    R: Send,
+{
+    /// Has `body` run, and returns its value. Resumes a panic of the guard or the body.
     #[inline]
-    pub(crate) fn new(guarded: Guarded<'r, T, G>, body: B) -> Self {
-        Self { guarded, body: Cell::new(Some(body)), value: Cell::new(None) }
-    }
-
-    /// The body's value if it ran. Resumes a panic of the guard or the body.
-    #[inline]
-    pub(crate) fn finish(self) -> Option<R> {
-        self.guarded.finish();
-        self.value.into_inner()
+    pub(super) fn submit(
+        region: &'r Region<T>,
+        condition: Condition<T, G>,
+        body: B,
+        options: Options<'_>,
+    ) -> Result<R, Error> {
+        let guarded = Guarded::new(&region.state, condition);
+        let request = Self { guarded, body: Cell::new(Some(body)), value: Cell::new(None) };
+        // SAFETY: the request is on this region's state.
+        let result = unsafe { region.raw.delegate(&request, options.0) };
+        request.guarded.finish();
+        let value = request.value.take();
+        // Dropping the guard may panic, and Rust would then leak a value that is being returned.
+        drop(request);
+        if result == Ok(Outcome::Broken) {
+            broken_invariant();
+        }
+        result.map(|_| value.expect("a guard or a body fails only by panicking"))
     }
 }
 
@@ -147,4 +168,37 @@ where
             self.value.set(self.guarded.catch(|| body(state)));
         }
     }
+}
+
+pub(super) type InvariantFn<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
+
+/// `test` as the invariant of a `Region<T>`. If it panics, the invariant counts as false.
+pub(super) fn erase_invariant<T>(test: InvariantFn<T>) -> Invariant {
+    unsafe extern "C" fn holds<T>(test: usize, _: usize, region: *const c_void) -> bool {
+        // SAFETY: the context is the box from below. A `Region<T>` starts with its raw region,
+        // wherever it has been moved to, and the calling thread holds it.
+        let (test, state) = unsafe {
+            (&*(test as *const InvariantFn<T>), &*(*region.cast::<Region<T>>()).state.get())
+        };
+        contain(|| test(state)).unwrap_or(false)
+    }
+
+    unsafe extern "C" fn release<T>(test: usize) {
+        // SAFETY: this is the last use of the box.
+        contain(|| drop(unsafe { Box::from_raw(test as *mut InvariantFn<T>) }));
+    }
+
+    Invariant {
+        holds: holds::<T>,
+        release: Some(release::<T>),
+        context: [Box::into_raw(Box::new(test)) as usize, 0],
+        runtime: Runtime::NATIVE,
+    }
+}
+
+/// The panic for an invariant that a body left false.
+#[cold]
+pub(crate) fn broken_invariant() {
+    // A body that panicked has said more, and a second panic would abort.
+    assert!(std::thread::panicking(), "the body left the region's invariant false");
 }

@@ -4,9 +4,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::token::CancelToken;
-use crate::call::Terms;
-use crate::request::{Goal, Relation};
-use crate::time::Timeout;
+use crate::raw::{Goal, Relation, Terms, Timeout};
 
 /// What to wait for: a guard, or a key that must compare with a target.
 ///

@@ -1,11 +1,11 @@
+//! Giving a region a name, an invariant and counters.
+
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use super::closures::{InvariantFn, erase_invariant};
 use super::region::Region;
-use crate::error::Error;
-use crate::raw::{Invariant, RawRegion, Runtime, Settings};
-
-type Test<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
+use crate::call::Error;
+use crate::raw::Settings;
 
 /// A region's optional name, invariant and counters.
 ///
@@ -21,7 +21,7 @@ type Test<T> = Box<dyn Fn(&T) -> bool + Send + Sync>;
 #[must_use]
 pub struct Config<'a, T> {
     name: Option<&'a str>,
-    invariant: Option<Test<T>>,
+    invariant: Option<InvariantFn<T>>,
     counters: bool,
 }
 
@@ -94,30 +94,7 @@ impl<T> Region<T> {
     /// [`Error::Busy`] if the region has been configured before.
     pub fn configure(&self, config: Config<'_, T>) -> Result<(), Error> {
         let Config { name, invariant, counters } = config;
-        let invariant = invariant.map(|test| Invariant {
-            holds: holds::<T>,
-            release: Some(release::<T>),
-            context: [Box::into_raw(Box::new(test)) as usize, 0],
-            runtime: Runtime::NATIVE,
-        });
+        let invariant = invariant.map(erase_invariant);
         self.raw.configure(Settings { name, invariant, counters }).then_some(()).ok_or(Error::Busy)
     }
-}
-
-/// Runs a user's code where no panic may leave. The panic hook has reported it.
-fn contained<R>(work: impl FnOnce() -> R) -> Option<R> {
-    catch_unwind(AssertUnwindSafe(work)).map_err(std::mem::forget).ok()
-}
-
-unsafe extern "C" fn holds<T>(test: usize, _: usize, region: *const RawRegion) -> bool {
-    // SAFETY: the context is the box from `configure`. A `Region<T>` starts with its raw region,
-    // wherever it has been moved to, and the calling thread holds it.
-    let (test, state) =
-        unsafe { (&*(test as *const Test<T>), &*(*region.cast::<Region<T>>()).state.get()) };
-    contained(|| test(state)).unwrap_or(false)
-}
-
-unsafe extern "C" fn release<T>(test: usize) {
-    // SAFETY: this is the last use of the box from `configure`.
-    contained(|| drop(unsafe { Box::from_raw(test as *mut Test<T>) }));
 }

@@ -1,12 +1,14 @@
 //! Entering from an async task.
 
+#![allow(unsafe_code, reason = "the promises that a task's entry asks for")]
+
 use std::future::poll_fn;
 
 use super::closures::Guarded;
 use super::condition::{Condition, Options};
 use super::held::{Access, AsyncHeld, AsyncReadHeld, Held};
 use super::region::Region;
-use crate::error::Error;
+use crate::call::Error;
 use crate::raw::{Deadline, Native, Outcome, RawRegion, Request, TaskEntry, Terms};
 
 /// Takes the task out of line when its future is dropped.

@@ -1,13 +1,17 @@
+//! Being inside a region: how a hold is taken, what it gives, and how it ends.
+
+#![allow(unsafe_code, reason = "a hold gives access to the state")]
+
 use std::fmt;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use super::closures::Guarded;
+use super::closures::{Guarded, broken_invariant};
 use super::condition::{Condition, Options};
 use super::region::Region;
-use crate::error::Error;
-use crate::raw::{Mode, Native, Outcome};
+use crate::call::Error;
+use crate::raw::{Choice, Mode, Native, Outcome, Request, Role, Runtime, Terms};
 
 /// Being inside a region. It dereferences to the state, and leaves the region when dropped.
 ///
@@ -33,6 +37,12 @@ pub trait Access {
     const IS_TASK: bool;
 }
 
+/// An [`Access`] that a thread may have to a `T`.
+pub(super) trait ThreadAccess<T: ?Sized>: Access {}
+
+impl<T: ?Sized> ThreadAccess<T> for Thread<true> {}
+impl<T: ?Sized + Sync> ThreadAccess<T> for Thread<false> {}
+
 /// An [`Access`] that may change the state.
 pub trait Writes: Access {}
 
@@ -57,19 +67,73 @@ unsafe impl<T: ?Sized + Sync, A: Access> Sync for Held<'_, T, A> {}
 // SAFETY: any thread may leave for a task, and a reader's `T` was `Sync` when it entered.
 unsafe impl<T: ?Sized + Send, const WRITES: bool> Send for Held<'_, T, Task<WRITES>> {}
 
-/// The panic for an invariant that a body left false.
-#[cold]
-pub(crate) fn broken_invariant() {
-    // A body that panicked has said more, and a second panic would abort.
-    assert!(std::thread::panicking(), "the body left the region's invariant false");
-}
-
 impl<'r, T: ?Sized, A: Access> Held<'r, T, A> {
     /// # Safety
     ///
     /// The caller has just entered `region`, as `A` says.
     pub(crate) unsafe fn new(region: &'r Region<T>) -> Self {
         Self { region, access: PhantomData }
+    }
+
+    #[inline]
+    pub(super) fn when(
+        region: &'r Region<T>,
+        condition: Condition<T, impl FnMut(&T) -> bool + Send>,
+        options: Options<'_>,
+    ) -> Result<Self, Error>
+    where
+        A: ThreadAccess<T>,
+    {
+        let request = Guarded::new(&region.state, condition);
+        // SAFETY: the request is on this region's state.
+        let held = unsafe { Self::enter(region, &request, options, || request.finish()) };
+        // Dropping the guard may panic, and Rust would then leak a value that is being returned.
+        drop(request);
+        held
+    }
+
+    /// Also says which of `guards` was true.
+    pub(super) fn when_any(
+        region: &'r Region<T>,
+        guards: &[&(dyn Fn(&T) -> bool + Sync)],
+        options: Options<'_>,
+    ) -> Result<(usize, Self), Error>
+    where
+        A: ThreadAccess<T>,
+    {
+        let keeper = Guarded::new(&region.state, Condition::always());
+        // SAFETY: the holder calls this, the guards are `Sync`, and their panics are caught.
+        unsafe {
+            let choice = Choice::new(guards.len(), Runtime::NATIVE, |arm| {
+                keeper.catch(|| guards[arm](&*region.state.get()))
+            });
+            let held = Self::enter(region, &choice, options, || keeper.finish())?;
+            Ok((choice.chosen(), held))
+        }
+    }
+
+    /// `finish` resumes a panic of the request's guard.
+    ///
+    /// # Safety
+    ///
+    /// The request is on this region's state.
+    #[inline]
+    unsafe fn enter(
+        region: &'r Region<T>,
+        request: &impl Request,
+        options: Options<'_>,
+        finish: impl FnOnce(),
+    ) -> Result<Self, Error>
+    where
+        A: ThreadAccess<T>,
+    {
+        let terms = Terms { mode: A::MODE, ..options.0 };
+        // SAFETY: the caller made the request for this region.
+        let result = unsafe { region.raw.enter(request, Role::Entered, terms, &Native) };
+        // SAFETY: this thread has just entered.
+        let held = (result == Ok(Outcome::Inside)).then(|| unsafe { Self::new(region) });
+        finish();
+        result.map(|_| held.expect("a guard fails only by panicking"))
     }
 }
 

@@ -4,8 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use super::region::Region;
-use crate::engine::Engine;
-use crate::raw::Plainly;
+use crate::engines::Engine;
+use crate::raw::ByAddress;
 use crate::watch::Counters;
 
 /// Other threads may have changed any of these answers by the time you look, except for
@@ -82,7 +82,7 @@ impl<T: ?Sized> Region<T> {
     /// assert!(whenlock::Region::new(()).dump().contains("not held, 0 waiting"));
     /// ```
     pub fn dump(&self) -> String {
-        self.raw.dump(&Plainly)
+        self.raw.dump(&ByAddress)
     }
 }
 

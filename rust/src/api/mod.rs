@@ -1,13 +1,23 @@
-//! The safe Rust API, over [`crate::raw`].
+//! The safe Rust API, over [`crate::raw`]. It is the top layer, so nothing else imports it.
+
+mod region;
+
+mod entering;
 
 mod closures;
-pub(crate) mod condition;
-pub(crate) mod config;
+mod condition;
+mod config;
 mod futures;
-pub(crate) mod held;
+mod held;
 mod inspection;
-pub(crate) mod region;
-pub(crate) mod shared;
+mod shared;
 #[cfg(doctest)]
 mod soundness;
-pub(crate) mod token;
+mod token;
+
+pub use condition::{Condition, Options};
+pub use config::Config;
+pub use held::{AsyncHeld, AsyncReadHeld, Held, ReadHeld};
+pub use region::Region;
+pub use shared::{SharedHeld, SharedRegion};
+pub use token::CancelToken;

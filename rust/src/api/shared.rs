@@ -1,3 +1,7 @@
+//! A region that processes share.
+
+#![allow(unsafe_code, reason = "the state is raw memory")]
+
 use std::io::{self, ErrorKind};
 use std::ops::{Deref, DerefMut};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -8,7 +12,7 @@ use std::{fmt, thread};
 use super::condition::{Condition, Options};
 use super::held::Held;
 use super::region::Region;
-use crate::error::Error;
+use crate::call::Error;
 use crate::raw::{Native, RawRegion, Refusal};
 
 /// A region and its bytes of state, shared between processes, any of which may be killed at any
@@ -58,7 +62,7 @@ impl From<Refusal> for io::Error {
         let kind = match refusal {
             Refusal::System(errno) => return Self::from_raw_os_error(errno),
             Refusal::Invalid => ErrorKind::InvalidInput,
-            Refusal::Unsupported => ErrorKind::Unsupported,
+            Refusal::Unsupported | Refusal::OtherNamespace => ErrorKind::Unsupported,
             _ => ErrorKind::InvalidData,
         };
         Self::new(kind, refusal.to_string())
@@ -67,7 +71,7 @@ impl From<Refusal> for io::Error {
 
 impl SharedRegion {
     /// How many bytes of [your own](Self::create_in) memory come before the state.
-    pub const HEADER_SIZE: usize = crate::shared::HEADER_SIZE;
+    pub const HEADER_SIZE: usize = crate::raw::HEADER_SIZE;
 
     fn over(raw: RawRegion) -> Self {
         let bytes = Bytes(raw.shared_state().expect("the handle is on a shared region"));
@@ -86,6 +90,7 @@ impl SharedRegion {
     /// # Errors
     ///
     /// [`ErrorKind::InvalidData`] if the name has something else, or a region of another size.
+    /// [`ErrorKind::Unsupported`] if processes of another PID namespace have it open.
     pub fn create(name: &str, size: usize) -> io::Result<Self> {
         Ok(Self::over(RawRegion::open(name.as_bytes(), Some(size), true)?.0))
     }
@@ -219,14 +224,16 @@ impl SharedRegion {
         if self.0.is_held_by_me() {
             return Err(Error::Deadlock);
         }
-        let mut outcome: thread::Result<()> = Ok(());
+        // It stays out here, so that it is not dropped inside the region if it is not needed.
+        let mut repair = Some(repair);
+        let mut outcome: thread::Result<Option<()>> = Ok(None);
         let repaired = self.0.raw.repair(timeout.into(), &Native, || {
             // SAFETY: this thread holds the region, and nothing else borrows the state.
             let bytes = unsafe { (*self.0.state.get()).0.as_mut() };
-            outcome = catch_unwind(AssertUnwindSafe(|| repair(bytes)));
+            outcome = catch_unwind(AssertUnwindSafe(|| repair.take().map(|repair| repair(bytes))));
             outcome.is_ok()
         });
-        outcome.map_or_else(|panic| resume_unwind(panic), |()| Ok(repaired?.is_some()))
+        outcome.map_or_else(|panic| resume_unwind(panic), |_| Ok(repaired?.is_some()))
     }
 
     /// As [`Region::close`], for every process.

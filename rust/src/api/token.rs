@@ -1,3 +1,7 @@
+//! A cancel token that is shared and freed like any other value.
+
+#![allow(unsafe_code, reason = "tokens point to each other")]
+
 use std::fmt;
 use std::ptr::NonNull;
 use std::sync::Arc;

@@ -1,11 +1,12 @@
 //! Waiting for any one of several guards.
 
+#![allow(unsafe_code, reason = "it is a request")]
+
 use std::cell::Cell;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::host::Runtime;
-use crate::request::{Goal, Identity, Request};
+use crate::call::{Goal, Identity, Request, Runtime};
 
 /// A guard that is true when one of its arms is, and remembers which.
 pub struct Choice<F> {

@@ -2,12 +2,10 @@
 
 use std::fmt::Write;
 
-use super::RawRegion;
-use crate::call::Visitor;
-use crate::occupancy::{Mode, Role};
-use crate::request::{Goal, Relation};
+use super::region::RawRegion;
+use crate::call::{Goal, Mode, Relation, Role, WaiterInfo};
 use crate::sys;
-use crate::watch::Title;
+use crate::watch::{AsText, RegionName};
 
 /// What a binding knows about threads and guards.
 pub trait Describe {
@@ -15,7 +13,7 @@ pub trait Describe {
     type Guard;
 
     /// Called while the waiter cannot return. It must not block, or use a region.
-    fn keep(&self, waiter: &Visitor) -> Self::Guard;
+    fn keep(&self, waiter: &WaiterInfo) -> Self::Guard;
 
     /// Says which guard it is.
     fn guard(&self, guard: Self::Guard) -> String;
@@ -27,12 +25,12 @@ pub trait Describe {
 }
 
 /// Describes by addresses, which a debugger can look up.
-pub struct Plainly;
+pub struct ByAddress;
 
-impl Describe for Plainly {
+impl Describe for ByAddress {
     type Guard = usize;
 
-    fn keep(&self, waiter: &Visitor) -> usize {
+    fn keep(&self, waiter: &WaiterInfo) -> usize {
         waiter.label
     }
 
@@ -46,13 +44,14 @@ impl RawRegion {
     /// not wait for the region.
     pub fn dump(&self, describe: &impl Describe) -> String {
         let mut waiters = Vec::new();
-        self.machine().for_each_waiter(|waiter| waiters.push((*waiter, describe.keep(waiter))));
+        self.engine_ref().for_each_waiter(|waiter| waiters.push((*waiter, describe.keep(waiter))));
         waiters.sort_unstable_by_key(|(waiter, _)| waiter.since);
-        let thread = |id| describe.thread(sys::thread_handle(id));
+        let thread = |id| AsText(&describe.thread(sys::thread_handle(id))).to_string();
+        let source = |guard| AsText(&describe.guard(guard)).to_string();
 
         let engine = self.engine_name().to_string_lossy();
         let closed = if self.is_closed() { ", closed" } else { "" };
-        let holder = match (self.occupancy.writer(), self.machine().readers()) {
+        let holder = match (self.occupancy.writer(), self.engine_ref().readers()) {
             (Some((0, _)), _) => "held by a task".into(),
             (Some((id, Role::Task)), _) => format!("held by a task on {}", thread(id)),
             (Some((id, Role::Proxy)), _) => {
@@ -65,7 +64,7 @@ impl RawRegion {
         };
         let mut text = format!(
             "{} ({engine}{closed}): {holder}, {} waiting\n",
-            Title::of(self),
+            RegionName::of(self),
             self.waiting()
         );
 
@@ -76,14 +75,14 @@ impl RawRegion {
             let to = if waiter.mode == Mode::Read { "read" } else { "enter" };
             let when = match waiter.goal {
                 Goal::Always => String::new(),
-                Goal::True => format!(" when guard {}", describe.guard(guard)),
+                Goal::True => format!(" when guard {}", source(guard)),
                 Goal::Key(relation, target) => {
                     let sign = match relation {
                         Relation::Equal => "==",
                         Relation::AtLeast => ">=",
                         Relation::AtMost => "<=",
                     };
-                    format!(" when key {sign} {target}, with key {}", describe.guard(guard))
+                    format!(" when key {sign} {target}, with key {}", source(guard))
                 }
             };
             let _ = writeln!(

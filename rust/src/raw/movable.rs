@@ -1,15 +1,16 @@
 //! A hold that one thread takes and another ends, as in a Python generator that changes threads.
 
-use super::RawRegion;
-use crate::error::Error;
-use crate::occupancy::{Mode, Role};
-use crate::shares::{self, Moved};
+#![allow(unsafe_code, reason = "a binding's promise becomes a hold")]
+
+use super::region::{RawRegion, this_thread};
+use crate::call::read_holds::{self, Moved};
+use crate::call::{Error, Hold, Mode, Role};
 use crate::{sys, watch};
 
 /// What another thread needs to [take over](RawRegion::take_over) a hold.
 pub struct MovableHold {
     mode: Mode,
-    /// The holder, as [`this_thread`](super::this_thread) names it.
+    /// The holder, as [`this_thread`] names it.
     thread: usize,
     /// Ends the holder's own records of the hold, if it has any.
     moved: Option<Moved>,
@@ -28,7 +29,7 @@ impl MovableHold {
         mode == Mode::Read || watch::is_checking()
     }
 
-    /// The thread that has the hold now, as [`this_thread`](super::this_thread) names it.
+    /// The thread that has the hold now, as [`this_thread`] names it.
     pub fn thread(&self) -> usize {
         self.thread
     }
@@ -52,11 +53,11 @@ impl RawRegion {
         let moved = MovableHold::is_recorded(mode).then(Moved::default);
         if let Some(moved) = &moved {
             if mode == Mode::Read {
-                shares::make_movable(self.occupancy.address(), moved);
+                read_holds::make_movable(self.occupancy.address(), moved);
             }
             watch::make_movable(self, moved);
         }
-        MovableHold { mode, thread: super::this_thread(), moved }
+        MovableHold { mode, thread: this_thread(), moved }
     }
 
     /// Makes the calling thread the holder, in [`Role::Entered`], in place of the one that `hold`
@@ -71,7 +72,7 @@ impl RawRegion {
     /// `hold` is of this region, and has not been given up. Its thread is not leaving or waiting
     /// with it if it is a reader, and no longer uses the state.
     pub unsafe fn take_over(&self, hold: &mut MovableHold) -> Result<(), Error> {
-        if self.occupancy.door().is_shared() && hold.thread != super::this_thread() {
+        if self.occupancy.flags().is_shared() && hold.thread != this_thread() {
             return Err(Error::Unsupported);
         }
         match hold.mode {
@@ -80,8 +81,10 @@ impl RawRegion {
             }
             Mode::Write => {}
             Mode::Read => {
-                self.occupancy.occupy(Mode::Read);
-                self.occupancy.set_role(Mode::Read, Role::Entered);
+                // SAFETY: the caller's promise.
+                let share = unsafe { Hold::new(&self.occupancy, Mode::Read) };
+                share.occupy();
+                share.give_to_caller(Role::Entered);
             }
         }
         hold.moved.iter().for_each(Moved::set);

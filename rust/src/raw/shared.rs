@@ -1,26 +1,17 @@
 //! Handles on regions that are shared between processes.
 
+#![allow(unsafe_code, reason = "the caller's own memory")]
+
 use std::ptr::NonNull;
 
-use super::RawRegion;
-use crate::call::{Outcome, Terms};
-use crate::engine::{Machine, Storage};
-use crate::error::Error;
-use crate::host::Host;
-use crate::occupancy::{Mode, Occupancy, Role};
-use crate::shared::{Refusal, Shared};
-use crate::time::Timeout;
-use crate::watch::Attachment;
+use super::region::RawRegion;
+use super::waiting::Tried;
+use crate::call::{Ended, Erased, Error, Host, Role, Terms};
+use crate::engines::EngineRef;
+use crate::engines::shared::{self, Mapping, Refusal};
+use crate::wait::Timeout;
 
 impl RawRegion {
-    fn over(shared: Shared) -> Self {
-        Self {
-            occupancy: Occupancy::shared(),
-            storage: Storage::shared(shared),
-            attachment: Attachment::new(),
-        }
-    }
-
     /// A handle on the region in `size` bytes of `memory`. If `create`, zero bytes become one.
     ///
     /// # Safety
@@ -28,24 +19,24 @@ impl RawRegion {
     /// The memory stays readable and writable for as long as the handle is used.
     pub unsafe fn attach(memory: *mut u8, size: usize, create: bool) -> Result<Self, Refusal> {
         // SAFETY: the caller's promise.
-        unsafe { Shared::attach(memory, size, create) }.map(Self::over)
+        unsafe { Mapping::borrow(memory, size, create) }.map(Self::over)
     }
 
     /// A handle on the region of that name, whose state has `size` bytes if that is given. If
     /// `create`, a missing one is made. Also says whether it was.
     pub fn open(name: &[u8], size: Option<usize>, create: bool) -> Result<(Self, bool), Refusal> {
-        Shared::open(name, size, create).map(|(shared, created)| (Self::over(shared), created))
+        shared::open(name, size, create).map(|(mapping, created)| (Self::over(mapping), created))
     }
 
     /// Removes a region's name. Its handles go on working.
     pub fn unlink(name: &[u8]) -> Result<(), Refusal> {
-        Shared::unlink(name)
+        shared::unlink(name)
     }
 
     /// The state, if this is a handle on a shared region.
     pub fn shared_state(&self) -> Option<NonNull<[u8]>> {
-        match self.machine() {
-            Machine::Shared(shared) => Some(shared.state()),
+        match self.engine_ref() {
+            EngineRef::Shared(shared) => Some(shared.state()),
             _ => None,
         }
     }
@@ -54,29 +45,36 @@ impl RawRegion {
     /// returns `true`. Returns what it returned, or `None` if there was nothing to repair. It works
     /// from outside, and from inside after a wait that ended with [`Error::OwnerDied`].
     ///
-    /// `repair` must not unwind. If the host ends the wait, the result is [`Error::Cancelled`].
+    /// `repair` must not unwind, even when it is dropped. If the host ends the wait, the result is [`Error::Cancelled`].
     pub fn repair(
         &self,
         timeout: Timeout,
         host: &impl Host,
         repair: impl FnOnce() -> bool,
     ) -> Result<Option<bool>, Error> {
-        let Machine::Shared(shared) = self.machine() else { return Ok(None) };
-        let inside = self.my_hold().filter(|&(_, role)| role != Role::Proxy);
+        let EngineRef::Shared(shared) = self.engine_ref() else { return Ok(None) };
+        let attempt = || {
+            let repaired = shared.is_damaged().then(repair);
+            if repaired == Some(true) {
+                shared.mark_sound();
+            }
+            repaired
+        };
+        if let Some((mode, role)) = self.my_hold().filter(|&(_, role)| role != Role::Proxy) {
+            self.occupancy.set_role(mode, Role::Proxy);
+            let repaired = attempt();
+            self.occupancy.set_role(mode, role);
+            return Ok(repaired);
+        }
         let terms = Terms { repairs: true, ..Terms::within(timeout) };
-        if inside.is_none() && self.enter_unguarded(&terms, host)? != Outcome::Inside {
-            return Err(Error::Cancelled);
+        match self.enter_slowly(Erased::UNGUARDED, Tried::Nothing, &terms, host) {
+            Ok(hold) => {
+                let repaired = attempt();
+                self.end_body(hold, host);
+                Ok(repaired)
+            }
+            Err(Ended::Error(error)) => Err(error),
+            Err(_) => Err(Error::Cancelled),
         }
-        self.occupancy.set_role(Mode::Write, Role::Proxy);
-        let repaired = shared.is_damaged().then(repair);
-        if repaired == Some(true) {
-            shared.mark_sound();
-        }
-        match inside {
-            Some((mode, role)) => self.occupancy.set_role(mode, role),
-            // SAFETY: this thread entered above.
-            None => _ = unsafe { self.leave(Mode::Write, host) },
-        }
-        Ok(repaired)
     }
 }

@@ -1,32 +1,32 @@
 //! An async task's way into a region.
 
+#![allow(unsafe_code, reason = "a caller's promises become a request and a hold")]
+
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 
-use super::RawRegion;
-use super::token::{Listener, RawToken};
-use crate::call::{Call, Outcome, Seniority, Terms};
-use crate::engine::Machine;
-use crate::error::Error;
-use crate::host::{Host, Runtime};
-use crate::list::Link;
-use crate::occupancy::{Mode, Role};
-use crate::relay::TaskWait;
-use crate::request::{Erased, Request};
-use crate::time::Timeout;
+use super::region::RawRegion;
+use crate::call::{
+    Call, Erased, Error, Hold, Host, Mode, Outcome, Request, Role, Runtime, Seniority,
+    Subscription, Terms, WakerSlot,
+};
+use crate::engines::EngineRef;
+use crate::engines::relay::{Relay, TaskWait};
+use crate::wait::Timeout;
 use crate::watch::{self, Watched};
 
 /// What a leaver may be using when the task walks away, and so is on the heap.
-struct Pledge<R> {
+struct Task<R> {
     /// It borrows `request`, so it is declared, and dropped, first.
     watched: OnceLock<Watched<'static>>,
     request: R,
+    waker: WakerSlot,
 }
 
-/// A task's place among a token's listeners.
-struct Listening {
-    link: Link<Listener>,
-    waker: Waker,
+impl<R> AsRef<WakerSlot> for Task<R> {
+    fn as_ref(&self) -> &WakerSlot {
+        &self.waker
+    }
 }
 
 /// One task's attempt to enter. It has no timer: its owner [abandons](Self::abandon) it in time.
@@ -34,11 +34,12 @@ struct Listening {
 /// Forgetting one leaks it. A leaver may then still evaluate its request, but only while the region
 /// stays at its address.
 pub struct TaskEntry<R> {
-    pledge: Arc<Pledge<R>>,
-    wait: TaskWait<Arc<Pledge<R>>>,
+    /// It points into `task`, so it is declared, and dropped, first.
+    subscription: Option<Subscription>,
+    task: Arc<Task<R>>,
+    wait: TaskWait<Task<R>>,
     /// `Some` from the first poll until the attempt is over.
     seniority: Option<Seniority>,
-    listening: Option<Box<Listening>>,
     returning: bool,
 }
 
@@ -49,18 +50,18 @@ unsafe impl<R> Send for TaskEntry<R> {}
 impl<R: Request> TaskEntry<R> {
     /// An attempt that has not started. One that is `returning` to a body is not stopped by close.
     pub fn new(request: R, returning: bool) -> Self {
-        let pledge = Arc::new(Pledge { watched: OnceLock::new(), request });
-        Self { pledge, wait: TaskWait::new(), seniority: None, listening: None, returning }
+        let task = Arc::new(Task { watched: OnceLock::new(), request, waker: WakerSlot::new() });
+        Self { subscription: None, task, wait: TaskWait::new(), seniority: None, returning }
     }
 
     /// The request. Its guard is not running, if the last poll was ready.
     pub fn request(&self) -> &R {
-        &self.pledge.request
+        &self.task.request
     }
 
     /// Enters if it can, and otherwise has `waker` woken when that is worth trying again. With
     /// [`Outcome::Inside`] the task holds the region. The timeout and deadline in `terms` are the
-    /// owner's business.
+    /// owner's business. If `waker` panics, the attempt is still pending.
     ///
     /// # Safety
     ///
@@ -74,42 +75,72 @@ impl<R: Request> TaskEntry<R> {
         waker: &Waker,
         host: &impl Host,
     ) -> Poll<Result<Outcome, Error>> {
-        let Machine::Relay(relay) = region.machine() else {
+        let EngineRef::Relay(relay) = region.engine_ref() else {
             return Poll::Ready(Err(Error::Unsupported));
         };
-        if self.seniority.is_none() {
-            if region.my_hold().is_some_and(|(_, role)| role != Role::Task) {
-                return Poll::Ready(Err(Error::Deadlock));
-            }
-            if watch::is_on(region) {
-                // SAFETY: the pledge keeps the request alive for it, and the queue never evaluates
-                // a task's request once the region has moved.
-                let watched =
-                    unsafe { Watched::new(region, Erased::new(self.request())).unbound() };
-                self.pledge.watched.get_or_init(|| watched);
-            }
-            region.occupancy.begin_wait();
-        }
-        // SAFETY: the caller's promise about the terms.
-        unsafe { self.listen(terms.token, Some(waker)) };
-
-        let pledge = Arc::clone(&self.pledge);
-        let mut call = self.call(&pledge, region, &terms, host);
-        // SAFETY: the pledge keeps the request alive for as long as the queue has it.
-        let poll = unsafe { relay.poll(&mut call, &mut self.wait, waker, &pledge) };
-        self.seniority = Some(call.seniority);
-        let Poll::Ready(result) = poll else { return Poll::Pending };
-
-        if result == Ok(Outcome::Inside) {
-            // A runtime's tasks stay on their loop's thread.
-            region.occupancy.give_to_task(terms.mode, host.runtime() != Runtime::NATIVE);
-            pledge.watched.get().inspect(|watched| watched.entered());
+        if self.seniority.is_some() {
+            self.task.waker.clear();
+        } else if region.my_hold().is_some_and(|(_, role)| role != Role::Task) {
+            return Poll::Ready(Err(Error::Deadlock));
         } else {
-            region.machine().give_up(&call);
+            // SAFETY: the caller's promise.
+            unsafe { self.begin(region, &terms) };
         }
-        let result = region.report(result);
-        // SAFETY: as above.
-        unsafe { self.finish(&call) };
+        // SAFETY: the caller's promise.
+        let poll = unsafe { self.try_entering(region, relay, &terms, host) };
+        if poll.is_pending() {
+            self.task.waker.keep(waker);
+        }
+        poll
+    }
+
+    /// # Safety
+    ///
+    /// As for [`poll`](Self::poll).
+    unsafe fn begin(&mut self, region: &RawRegion, terms: &Terms<'_>) {
+        if watch::is_on(region) {
+            // SAFETY: the task keeps the request alive for it, and the queue never evaluates a
+            // task's request once the region has moved.
+            let watched = unsafe { Watched::new(region, Erased::new(self.request())).unbound() };
+            self.task.watched.get_or_init(|| watched);
+        }
+        // SAFETY: the token outlives the attempt, and the slot is on the heap.
+        self.subscription =
+            terms.token.map(|token| unsafe { Subscription::new(token, &self.task.waker) });
+        self.seniority = Some(Seniority::default());
+        region.occupancy.begin_wait();
+    }
+
+    /// # Safety
+    ///
+    /// As for [`poll`](Self::poll).
+    unsafe fn try_entering(
+        &mut self,
+        region: &RawRegion,
+        relay: &Relay,
+        terms: &Terms<'_>,
+        host: &impl Host,
+    ) -> Poll<Result<Outcome, Error>> {
+        let task = Arc::clone(&self.task);
+        // SAFETY: the caller's promise, and the task keeps the request alive while the queue has it.
+        let (poll, call) = unsafe {
+            let mut call = self.call(&task, region, terms, host);
+            (relay.poll(&mut call, &mut self.wait, &task), call)
+        };
+        self.seniority = Some(call.seniority);
+        let result = match std::task::ready!(poll) {
+            Ok(hold) => {
+                // A runtime's tasks stay on their loop's thread.
+                hold.give_to_task(host.runtime() != Runtime::NATIVE);
+                task.watched.get().inspect(|_| watch::task_entered(region));
+                Ok(Outcome::Inside)
+            }
+            Err(ended) => {
+                relay.reopen_to_readers(&call);
+                region.report(ended).result()
+            }
+        };
+        self.finish(&call);
         Poll::Ready(result)
     }
 
@@ -119,37 +150,46 @@ impl<R: Request> TaskEntry<R> {
     ///
     /// As for [`poll`](Self::poll).
     pub unsafe fn abandon(&mut self, region: &RawRegion, terms: Terms<'_>, host: &impl Host) {
-        if let (Some(_), Machine::Relay(relay)) = (self.seniority, region.machine()) {
-            let pledge = Arc::clone(&self.pledge);
-            let call = self.call(&pledge, region, &terms, host);
-            relay.withdraw_task(&mut self.wait);
-            region.machine().give_up(&call);
+        if let (Some(_), EngineRef::Relay(relay)) = (self.seniority, region.engine_ref()) {
+            let task = Arc::clone(&self.task);
             // SAFETY: the caller's promise.
-            unsafe { self.finish(&call) };
+            let call = unsafe { self.call(&task, region, &terms, host) };
+            relay.withdraw_task(&mut self.wait);
+            relay.reopen_to_readers(&call);
+            self.finish(&call);
+            task.waker.clear();
         }
     }
 
     /// How long a task that has a timer should leave it before it [looks again](Self::look_again).
-    pub fn stint(region: &RawRegion) -> Timeout {
-        watch::stint(region)
+    pub fn retest_interval(region: &RawRegion) -> Timeout {
+        watch::retest_interval(region)
     }
 
     /// Makes the next poll test the guard unprompted, for check mode. The task keeps its seniority.
     pub fn look_again(&mut self, region: &RawRegion) {
-        if let Machine::Relay(relay) = region.machine() {
+        if let EngineRef::Relay(relay) = region.engine_ref() {
             relay.recall_task(&mut self.wait);
         }
     }
 
-    fn call<'a, H>(
+    /// # Safety
+    ///
+    /// As for [`poll`](Self::poll).
+    unsafe fn call<'r, 'a, H>(
         &self,
-        pledge: &'a Pledge<R>,
-        region: &'a RawRegion,
+        task: &'a Task<R>,
+        region: &'r RawRegion,
         terms: &'a Terms<'a>,
         host: &'a H,
-    ) -> Call<'a, H> {
-        let request =
-            pledge.watched.get().map_or_else(|| Erased::new(&pledge.request), Erased::new);
+    ) -> Call<'r, 'a, H> {
+        // SAFETY: the caller's promise.
+        let request = unsafe {
+            match task.watched.get() {
+                Some(watched) => Erased::new(watched),
+                None => Erased::new(&task.request),
+            }
+        };
         Call {
             returning: self.returning,
             seniority: self.seniority.unwrap_or_default(),
@@ -157,36 +197,9 @@ impl<R: Request> TaskEntry<R> {
         }
     }
 
-    /// # Safety
-    ///
-    /// As for `listen`, with the call's token.
-    unsafe fn finish(&mut self, call: &Call<'_, impl Host>) {
-        // SAFETY: the caller's promise about the terms.
-        unsafe { self.listen(call.terms.token, None) };
-        self.seniority = None;
+    fn finish(&mut self, call: &Call<'_, '_, impl Host>) {
+        (self.subscription, self.seniority) = (None, None);
         call.end_wait();
-    }
-
-    /// Has `token` wake `waker`, and no earlier one.
-    ///
-    /// # Safety
-    ///
-    /// Every call on one entry passes the same token, which outlives the entry.
-    unsafe fn listen(&mut self, token: Option<&RawToken>, waker: Option<&Waker>) {
-        let Some(token) = token else { return };
-        // SAFETY: the link is on the heap, and is removed from this same token before it is freed.
-        unsafe {
-            if let Some(earlier) = self.listening.take() {
-                token.listeners.remove(&earlier.link);
-            }
-            if let Some(waker) = waker.cloned() {
-                let listening = self
-                    .listening
-                    .insert(Box::new(Listening { link: Link::new(Listener::Nobody), waker }));
-                listening.link.value = Listener::Task((&listening.waker).into());
-                token.listeners.push(&listening.link);
-            }
-        }
     }
 }
 
@@ -198,8 +211,9 @@ impl RawRegion {
     /// The task holds the region in `mode`.
     #[must_use]
     pub unsafe fn leave_task(&self, mode: Mode, host: &impl Host) -> bool {
-        self.occupancy.occupy(mode);
         // SAFETY: the caller's promise, and the hold is now this thread's.
-        unsafe { self.leave(mode, host) }
+        let hold = unsafe { Hold::new(&self.occupancy, mode) };
+        hold.occupy();
+        self.end_body(hold, host)
     }
 }

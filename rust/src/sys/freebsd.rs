@@ -1,16 +1,19 @@
+//! FreeBSD.
+
+#![allow(unsafe_code, reason = "system calls")]
+
 use std::ptr;
+use std::sync::atomic::AtomicU32;
 
 use libc::{_umtx_time, UMTX_ABSTIME, UMTX_OP_WAIT_UINT_PRIVATE, UMTX_OP_WAKE_PRIVATE};
 
-use super::Lane;
+use super::priority::Priority;
 use super::unix::{CLOCK, keeping_errno, timespec};
-use crate::sync::AtomicU32;
-use crate::time::Deadline;
 
 const EVERYONE: u32 = i32::MAX as u32;
 
-pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Lane, deadline: Deadline) -> bool {
-    let until = timespec(deadline).map(|time| _umtx_time {
+pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Priority, deadline: Option<u64>) -> bool {
+    let until = deadline.and_then(timespec).map(|time| _umtx_time {
         _timeout: time,
         _flags: UMTX_ABSTIME,
         _clockid: CLOCK as u32,
@@ -18,8 +21,8 @@ pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Lane, deadline: Deadline)
     umtx(word, UMTX_OP_WAIT_UINT_PRIVATE, expected, until.as_ref()) == 0
 }
 
-pub(crate) fn wake_one(word: *const AtomicU32, lane: Lane) {
-    umtx(word, UMTX_OP_WAKE_PRIVATE, if lane == Lane::Front { EVERYONE } else { 1 }, None);
+pub(crate) fn wake_one(word: *const AtomicU32, priority: Priority) {
+    umtx(word, UMTX_OP_WAKE_PRIVATE, if priority == Priority::High { EVERYONE } else { 1 }, None);
 }
 
 pub(crate) fn wake_all(word: *const AtomicU32) {

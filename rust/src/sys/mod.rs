@@ -1,11 +1,11 @@
-//! What whenlock needs from an operating system, one file for each.
+//! What whenlock needs from an operating system, one file for each. It imports no other layer.
 //!
 //! | function | does |
 //! |---|---|
 //! | `wait` | sleeps while a word has a value, and says whether a wake-up may have ended the sleep |
 //! | `wake_one`, `wake_all` | end such sleeps, by address alone: the word may be gone by now |
 //! | `wait_shared`, `wake_all_shared` | the same between processes, on Linux only |
-//! | `now` | reads the monotonic clock, in nanoseconds |
+//! | `now` | reads the monotonic clock, in nanoseconds. A sleep may be given such a time to end at. |
 //! | `yield_now` | offers the CPU to another thread |
 //! | `thread_id` | names this thread: not 0, a multiple of 4, the same in every copy of the library |
 //! | `thread_handle` | turns such a name into the one that the system and its debuggers use |
@@ -13,15 +13,23 @@
 //!
 //! None of them changes `errno` or Windows' last error, and none is a cancellation point.
 //!
-//! | system | sleeps in | clock | waking the front lane wakes |
+//! | system | sleeps in | clock | a wake-up of high [`Priority`] wakes |
 //! |---|---|---|---|
-//! | Linux | `futex` | `CLOCK_MONOTONIC` | its first sleeper |
-//! | FreeBSD | `_umtx_op` | `CLOCK_MONOTONIC` | both lanes |
-//! | macOS 14.4 | `os_sync_wait_on_address` | `CLOCK_UPTIME_RAW` | both lanes |
-//! | Windows 8 | `WaitOnAddress` | `QueryPerformanceCounter` | both lanes |
+//! | Linux | `futex` | `CLOCK_MONOTONIC` | the first sleeper of that priority |
+//! | FreeBSD | `_umtx_op` | `CLOCK_MONOTONIC` | every sleeper |
+//! | macOS 14.4 | `os_sync_wait_on_address` | `CLOCK_UPTIME_RAW` | every sleeper |
+//! | Windows 8 | `WaitOnAddress` | `QueryPerformanceCounter` | every sleeper |
 //!
-//! Only Linux keeps the lanes apart. Elsewhere a wake-up for the back lane may reach a sleeper in
-//! the front one, and `wait` also says yes when the word did not have the value.
+//! Only Linux keeps the priorities apart. Elsewhere a normal wake-up may reach a sleeper of high
+//! priority, and `wait` also says yes when the word did not have the value.
+
+pub(crate) mod atomics;
+mod cpu;
+mod priority;
+pub(crate) mod races;
+
+pub(crate) use cpu::*;
+pub(crate) use priority::Priority;
 
 #[cfg(all(target_os = "linux", not(loom)))]
 mod linux;
@@ -55,29 +63,3 @@ pub(crate) use model::*;
 
 #[cfg(not(any(target_os = "linux", target_os = "freebsd", target_os = "macos", windows)))]
 compile_error!("whenlock runs on Linux, FreeBSD, macOS and Windows only");
-
-/// One of the two lines in which the sleepers on a word stand. On Linux each is first in, first out.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Lane {
-    Back = 1,
-    Front = 2,
-}
-
-/// Asks for the cache line at `address`, which need not be mapped.
-#[inline]
-pub(crate) fn prefetch(address: usize) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch cannot fault, and every x86-64 has it.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::without_provenance(address));
-    }
-    let _ = address;
-}
-
-/// Whether waiters may poll. A model switches it off to reach the queue in fewer steps.
-#[cfg(not(loom))]
-#[inline]
-pub(crate) fn may_poll() -> bool {
-    true
-}

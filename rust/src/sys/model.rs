@@ -8,15 +8,14 @@ use std::sync::atomic::Ordering::{self, Relaxed};
 use loom::cell::UnsafeCell;
 use loom::sync::Notify;
 
-use super::Lane;
-use crate::time::Deadline;
+use super::priority::Priority;
 
 struct Sleeper {
     word: usize,
-    lane: Lane,
+    priority: Priority,
     timed: bool,
     /// Its `wait` may also return once without a `notify`, which is the spurious wake-up.
-    bell: Arc<Notify>,
+    signal: Arc<Notify>,
 }
 
 /// Loom runs one thread at a time, and switches only at its own operations, so this needs no lock.
@@ -35,7 +34,7 @@ loom::lazy_static! {
 }
 std::thread_local!(static KERNEL: RefCell<Kernel> = RefCell::default());
 loom::thread_local! {
-    static BELL: Arc<Notify> = Arc::new(Notify::new());
+    static SIGNAL: Arc<Notify> = Arc::new(Notify::new());
     static ID: usize = KERNEL.with_borrow_mut(|kernel| (kernel.threads += 1, 4 * kernel.threads).1);
 }
 
@@ -62,32 +61,37 @@ fn wake(most: usize, is_meant: impl Fn(&Sleeper) -> bool) {
     let woken: Vec<_> = KERNEL.with_borrow_mut(|kernel| {
         kernel.sleepers.extract_if(.., |s| is_meant(s)).take(most).collect()
     });
-    woken.iter().for_each(|sleeper| sleeper.bell.notify());
+    woken.iter().for_each(|sleeper| sleeper.signal.notify());
 }
 
-pub(crate) fn wait(word: &AtomicU32, expected: u32, lane: Lane, deadline: Deadline) -> bool {
+pub(crate) fn wait(
+    word: &AtomicU32,
+    expected: u32,
+    priority: Priority,
+    deadline: Option<u64>,
+) -> bool {
     trap();
     let value = word.latest(Relaxed);
-    let (bell, timed) = (BELL.with(Arc::clone), deadline != Deadline::NEVER);
+    let (signal, timed) = (SIGNAL.with(Arc::clone), deadline.is_some());
     let timed_out = || timed && KERNEL.with_borrow(|kernel| kernel.expired);
     if value != expected || timed_out() {
         return false;
     }
     let word = std::ptr::from_ref(word).addr();
     KERNEL.with_borrow_mut(|kernel| {
-        kernel.sleepers.push(Sleeper { word, lane, timed, bell: Arc::clone(&bell) })
+        kernel.sleepers.push(Sleeper { word, priority, timed, signal: Arc::clone(&signal) })
     });
-    bell.wait();
+    signal.wait();
     KERNEL.with_borrow_mut(|kernel| {
-        kernel.sleepers.retain(|sleeper| !Arc::ptr_eq(&sleeper.bell, &bell))
+        kernel.sleepers.retain(|sleeper| !Arc::ptr_eq(&sleeper.signal, &signal))
     });
     // A wake-up and a timeout may both have come. The kernel reports the wake-up.
     true
 }
 
-pub(crate) fn wake_one(word: *const AtomicU32, lane: Lane) {
+pub(crate) fn wake_one(word: *const AtomicU32, priority: Priority) {
     trap();
-    wake(1, |sleeper| sleeper.word == word.addr() && sleeper.lane == lane);
+    wake(1, |sleeper| sleeper.word == word.addr() && sleeper.priority == priority);
 }
 
 pub(crate) fn wake_all(word: *const AtomicU32) {

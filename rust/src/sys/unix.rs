@@ -1,9 +1,8 @@
 //! What Linux, macOS and FreeBSD do alike.
 
-use std::ffi::CStr;
+#![allow(unsafe_code, reason = "system calls")]
 
-#[cfg(not(target_vendor = "apple"))]
-use crate::time::Deadline;
+use std::ffi::CStr;
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
@@ -23,10 +22,9 @@ pub(crate) fn now() -> u64 {
     time.tv_sec as u64 * NANOS_PER_SECOND + time.tv_nsec as u64
 }
 
-/// `None` for a deadline that never comes, or that this system cannot express.
+/// `None` for a time that this system cannot express.
 #[cfg(not(target_vendor = "apple"))]
-pub(super) fn timespec(deadline: Deadline) -> Option<libc::timespec> {
-    let nanos = (deadline != Deadline::NEVER).then_some(deadline.as_nanos())?;
+pub(super) fn timespec(nanos: u64) -> Option<libc::timespec> {
     let tv_sec = (nanos / NANOS_PER_SECOND).try_into().ok()?;
     Some(libc::timespec { tv_sec, tv_nsec: (nanos % NANOS_PER_SECOND) as _ })
 }

@@ -1,10 +1,11 @@
 //! Windows 8 and later.
 
-use std::ffi::{CStr, c_char};
+#![allow(unsafe_code, reason = "system calls")]
 
-use super::Lane;
-use crate::sync::AtomicU32;
-use crate::time::Deadline;
+use std::ffi::{CStr, c_char};
+use std::sync::atomic::AtomicU32;
+
+use super::priority::Priority;
 
 const INFINITE: u32 = u32::MAX;
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
@@ -28,10 +29,10 @@ unsafe extern "system" {
     safe fn SwitchToThread() -> i32;
 }
 
-pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Lane, deadline: Deadline) -> bool {
+pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Priority, deadline: Option<u64>) -> bool {
     // Rounded up, or the last millisecond would be spent spinning.
-    let millis = deadline.remaining().map_or(INFINITE, |left| {
-        left.as_nanos().div_ceil(1_000_000).min(u128::from(INFINITE - 1)) as u32
+    let millis = deadline.map_or(INFINITE, |end| {
+        end.saturating_sub(now()).div_ceil(1_000_000).min(u64::from(INFINITE - 1)) as u32
     });
     // SAFETY: both values are readable, and of the size given.
     keeping_last_error(|| unsafe { WaitOnAddress(word, &expected, size_of::<u32>(), millis) });
@@ -39,10 +40,10 @@ pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Lane, deadline: Deadline)
     true
 }
 
-pub(crate) fn wake_one(word: *const AtomicU32, lane: Lane) {
-    match lane {
-        Lane::Back => WakeByAddressSingle(word),
-        Lane::Front => wake_all(word),
+pub(crate) fn wake_one(word: *const AtomicU32, priority: Priority) {
+    match priority {
+        Priority::Normal => WakeByAddressSingle(word),
+        Priority::High => wake_all(word),
     }
 }
 

@@ -1,0 +1,245 @@
+//! What every engine knows about a region: who holds it, how many wait, and whether it is closed.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::mode::{Mode, Role};
+use super::read_holds;
+use crate::sys::atomics::{AtomicU32, AtomicUsize, const_fn};
+use crate::sys::{self, Priority};
+
+const ROLES: [Role; 4] = [Role::Entered, Role::Body, Role::Proxy, Role::Task];
+const ROLE: usize = 3;
+
+// The bits of `flags`. None is ever cleared.
+const CLOSING: u32 = 1;
+/// The closer has finished with the region.
+const CLOSED: u32 = 1 << 1;
+/// It was closed because the process forked while another thread was inside.
+const ORPHANED: u32 = 1 << 2;
+const REM: u32 = 1 << 3;
+/// Its entries and exits are reported to the `watch` layer.
+const WATCHED: u32 = 1 << 4;
+/// It is a handle on a shared region. Those are all watched, so that others need not test this.
+const SHARED: u32 = 1 << 6;
+/// Always zero, which tells most garbage from a region. A release that lays waiters out differently
+/// can set one of these, and this one will then refuse its regions.
+const UNUSED: u32 = 0xa0;
+/// The rest is a serial number, which tells apart regions that have had the same address.
+const SERIAL_SHIFT: u32 = 8;
+
+/// `waiting` has the calls that stand in line below this, and those that do not yet above it.
+const ARRIVING: u32 = 1 << 22;
+
+#[repr(C)]
+pub(crate) struct Occupancy {
+    flags: AtomicU32,
+    /// Calls that could not enter at once, and may still touch the region.
+    waiting: AtomicU32,
+    /// The writer's thread id and [`Role`], or 0. Relaxed throughout: what matters is whether the
+    /// holder is the asking thread, and a thread always sees its own writes.
+    holder: AtomicUsize,
+}
+
+/// One look at the facts that choose an entry's or an exit's path.
+#[derive(Clone, Copy)]
+pub(crate) struct Flags(u32);
+
+impl Flags {
+    #[inline]
+    pub(crate) fn is_rem(self) -> bool {
+        self.0 & REM != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_watched(self) -> bool {
+        self.0 & WATCHED != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_shared(self) -> bool {
+        self.is_watched() && self.0 & SHARED != 0
+    }
+
+    #[inline]
+    pub(crate) fn is_plausible(self) -> bool {
+        self.0 & UNUSED == 0
+    }
+
+    pub(crate) fn is_orphaned(self) -> bool {
+        self.0 & ORPHANED != 0
+    }
+}
+
+impl Occupancy {
+    const_fn! {
+        pub(crate) fn new(rem: bool) -> Self {
+            let flags = if rem { REM } else { 0 };
+            Self { flags: AtomicU32::new(flags), waiting: AtomicU32::new(0), holder: AtomicUsize::new(0) }
+        }
+    }
+
+    pub(crate) fn shared() -> Self {
+        let occupancy = Self::new(false);
+        occupancy.flags.store(SHARED | WATCHED, Relaxed);
+        occupancy
+    }
+
+    #[inline]
+    pub(crate) fn flags(&self) -> Flags {
+        Flags(self.flags.load(Relaxed))
+    }
+
+    pub(crate) fn watch(&self) {
+        self.flags.fetch_or(WATCHED, Relaxed);
+    }
+
+    /// The region's serial number, which it is given when it first needs one.
+    #[inline]
+    pub(crate) fn serial(&self) -> u32 {
+        match self.flags.load(Relaxed) >> SERIAL_SHIFT {
+            0 => self.give_serial(),
+            serial => serial,
+        }
+    }
+
+    #[cold]
+    fn give_serial(&self) -> u32 {
+        static GIVEN: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+
+        // Each copy of the library counts from another start.
+        let start = ((&raw const GIVEN).addr() as u32 >> 12).wrapping_mul(0x9e37_79b9);
+        let bits = start.wrapping_add(GIVEN.fetch_add(1, Relaxed)) << SERIAL_SHIFT;
+        let bits = bits.max(1 << SERIAL_SHIFT);
+        let give = |flags| (flags >> SERIAL_SHIFT == 0).then_some(flags | bits);
+        self.flags.fetch_update(Relaxed, Relaxed, give).map_or_else(|flags| flags, |_| bits)
+            >> SERIAL_SHIFT
+    }
+
+    /// Names the region, since this is its first field.
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    #[inline]
+    pub(super) fn occupy(&self, mode: Mode) {
+        match mode {
+            Mode::Write => self.set_role(mode, Role::Proxy),
+            Mode::Read => read_holds::add(self.address(), self.serial()),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn set_role(&self, mode: Mode, role: Role) {
+        match mode {
+            Mode::Write => self.holder.store(sys::thread_id() | role as usize, Relaxed),
+            Mode::Read => read_holds::set_role(self.address(), role),
+        }
+    }
+
+    pub(super) fn give_to_task(&self, mode: Mode, pinned: bool) {
+        match mode {
+            Mode::Write if pinned => self.set_role(mode, Role::Task),
+            Mode::Write => self.holder.store(Role::Task as usize, Relaxed),
+            Mode::Read => self.vacate(mode),
+        }
+    }
+
+    #[inline]
+    pub(super) fn vacate(&self, mode: Mode) {
+        match mode {
+            Mode::Write => self.holder.store(0, Relaxed),
+            Mode::Read => read_holds::remove(self.address()),
+        }
+    }
+
+    /// The writer's thread, which is 0 for a task that may move, and its role.
+    #[inline]
+    pub(crate) fn writer(&self) -> Option<(usize, Role)> {
+        let holder = self.holder.load(Relaxed);
+        (holder != 0).then(|| (holder & !ROLE, ROLES[holder & ROLE]))
+    }
+
+    /// Puts this thread in the place of the writer with that handle, if that is between an enter and
+    /// a leave.
+    pub(crate) fn replace_writer(&self, handle: usize) -> bool {
+        let is_meant = |holder: usize| {
+            holder != 0
+                && holder & ROLE == Role::Entered as usize
+                && sys::thread_handle(holder) == handle
+        };
+        let replace = |holder| is_meant(holder).then(|| sys::thread_id() | Role::Entered as usize);
+        self.holder.fetch_update(Relaxed, Relaxed, replace).is_ok()
+    }
+
+    pub(crate) fn begin_wait(&self) {
+        self.waiting.fetch_add(ARRIVING, Relaxed);
+    }
+
+    pub(crate) fn stand_in_line(&self) {
+        // Release: pairs with `in_line`.
+        self.waiting.fetch_sub(ARRIVING - 1, Release);
+    }
+
+    pub(crate) fn end_wait(&self, in_line: bool) {
+        // Release: pairs with `calls`, whose caller may free the region on seeing 0.
+        self.waiting.fetch_sub(if in_line { 1 } else { ARRIVING }, Release);
+    }
+
+    pub(crate) fn in_line(&self) -> u32 {
+        // Acquire: pairs with `stand_in_line`.
+        self.waiting.load(Acquire) % ARRIVING
+    }
+
+    /// The calls that wait, in line or not.
+    pub(crate) fn calls(&self) -> u32 {
+        // Acquire: pairs with `end_wait`.
+        let waiting = self.waiting.load(Acquire);
+        waiting % ARRIVING + waiting / ARRIVING
+    }
+
+    #[inline]
+    pub(crate) fn is_closed(&self) -> bool {
+        self.flags.load(Relaxed) & CLOSING != 0
+    }
+
+    /// Closes the region, and has the first closer run `dismiss_waiters`.
+    pub(crate) fn close<R>(&self, dismiss_waiters: impl FnOnce() -> R) -> Option<R> {
+        if self.flags.fetch_or(CLOSING, Relaxed) & CLOSING != 0 {
+            self.wait_for_closer();
+            return None;
+        }
+        let result = dismiss_waiters();
+        let address = &raw const self.flags;
+        // Release: pairs with `wait_for_closer`.
+        self.flags.fetch_or(CLOSED, Release);
+        sys::wake_all(address);
+        Some(result)
+    }
+
+    /// Waits until the closer has finished with the region. Every call does this before it reports
+    /// that the region is closed, because its caller may then free the region.
+    pub(crate) fn wait_for_closer(&self) {
+        // Acquire: pairs with `close`.
+        let look =
+            || Some(self.flags.load(Acquire)).filter(|flags| flags & (CLOSING | CLOSED) == CLOSING);
+        while let Some(flags) = look() {
+            sys::wait(&self.flags, flags, Priority::Normal, None);
+        }
+    }
+
+    /// What is left of `self` in the child of a fork, where only the calling thread exists.
+    pub(crate) fn after_fork(&self) -> Self {
+        let child = Self::new(false);
+        let mut flags = self.flags.load(Relaxed);
+        match self.writer() {
+            Some((thread, role)) if thread == sys::thread_id() && role != Role::Task => {
+                child.set_role(Mode::Write, role)
+            }
+            Some(_) => flags |= CLOSING | ORPHANED,
+            None => {}
+        }
+        child.flags.store(if flags & CLOSING == 0 { flags } else { flags | CLOSED }, Relaxed);
+        child
+    }
+}

@@ -1,0 +1,202 @@
+//! The choice between the engines: `relay`, `rem`, and that of shared regions.
+
+#![allow(unsafe_code, reason = "the engines share one union")]
+
+use std::mem::ManuallyDrop;
+
+use super::relay::Relay;
+use super::rem::Rem;
+use super::shared::Shared;
+use crate::call::{Call, Ended, Flags, Hold, Host, Mode, Occupancy, Start, WaiterInfo};
+use crate::sys::atomics::const_fn;
+
+/// The algorithm behind a region. Both keep the same contract.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Engine {
+    /// The leaver tests the waiters' guards, and wakes only one that can go.
+    #[default]
+    Relay,
+    /// Martin Rem's algorithm (EWD 629). Every guard and body runs on its own thread, and waiters
+    /// test before any newcomer, but every exit wakes every waiter twice. It has no read mode, and
+    /// no async waits.
+    Rem,
+}
+
+impl Engine {
+    /// The engine of the region with these flags. A shared one says [`Engine::Relay`].
+    #[inline]
+    pub(crate) fn of(flags: Flags) -> Self {
+        if flags.is_rem() { Self::Rem } else { Self::Relay }
+    }
+}
+
+/// An engine's state. All-zero bytes are an idle `Relay`.
+#[repr(C)]
+pub(crate) union EngineState {
+    relay: ManuallyDrop<Relay>,
+    rem: ManuallyDrop<Rem>,
+    shared: ManuallyDrop<Shared>,
+}
+
+impl EngineState {
+    const_fn! {
+        pub(crate) fn new(engine: Engine) -> Self {
+            match engine {
+                Engine::Relay => Self { relay: ManuallyDrop::new(Relay::new()) },
+                Engine::Rem => Self { rem: ManuallyDrop::new(Rem::new()) },
+            }
+        }
+    }
+
+    pub(crate) fn shared(shared: Shared) -> Self {
+        Self { shared: ManuallyDrop::new(shared) }
+    }
+
+    /// # Safety
+    ///
+    /// `flags` are of this state's region.
+    #[inline]
+    pub(crate) unsafe fn get(&self, flags: Flags) -> EngineRef<'_> {
+        // SAFETY: the flags have always named what the state was made for.
+        unsafe {
+            match Engine::of(flags) {
+                _ if flags.is_shared() => EngineRef::Shared(&self.shared),
+                Engine::Relay => EngineRef::Relay(&self.relay),
+                Engine::Rem => EngineRef::Rem(&self.rem),
+            }
+        }
+    }
+
+    /// Unmaps a shared region. Under loom, it also checks the engines for accesses that come late.
+    ///
+    /// # Safety
+    ///
+    /// As for `get`, and the state is not used again.
+    pub(crate) unsafe fn drop(&mut self, flags: Flags) {
+        // SAFETY: as in `get`.
+        unsafe {
+            match Engine::of(flags) {
+                _ if flags.is_shared() => ManuallyDrop::drop(&mut self.shared),
+                Engine::Relay => ManuallyDrop::drop(&mut self.relay),
+                Engine::Rem => ManuallyDrop::drop(&mut self.rem),
+            }
+        }
+    }
+}
+
+/// A region's engine. Only `Relay` is ever asked for [`Mode::Read`].
+#[derive(Clone, Copy)]
+pub(crate) enum EngineRef<'a> {
+    Relay(&'a Relay),
+    Rem(&'a Rem),
+    Shared(&'a Shared),
+}
+
+impl EngineRef<'_> {
+    /// Takes the region if that needs no waiting.
+    #[inline(always)]
+    pub(crate) fn try_take(self, mode: Mode, occupancy: &Occupancy) -> Option<Hold<'_>> {
+        match (self, mode) {
+            (Self::Relay(relay), Mode::Write) => relay.try_take(occupancy),
+            (Self::Relay(relay), Mode::Read) => relay.try_share(occupancy),
+            (Self::Rem(rem), _) => rem.try_take(occupancy),
+            // Its `wait` has to see every body start.
+            (Self::Shared(_), _) => None,
+        }
+    }
+
+    /// Waits until the call is inside with its guard true, or until its deadline.
+    pub(crate) fn wait<'r>(
+        self,
+        call: &mut Call<'r, '_, impl Host>,
+        start: Start<'r>,
+    ) -> Result<Hold<'r>, Ended> {
+        match self {
+            Self::Relay(relay) => relay.wait(call, start),
+            Self::Rem(rem) => rem.wait(call, start),
+            Self::Shared(shared) => shared.wait(call, start),
+        }
+    }
+
+    /// Clears up after a call that stood in line and will not come back.
+    pub(crate) fn give_up(self, call: &Call<'_, '_, impl Host>) {
+        if let Self::Relay(relay) = self {
+            relay.reopen_to_readers(call);
+        }
+    }
+
+    /// Gives up a region that this thread occupies. `changed` says that a writer's body has run.
+    #[inline(always)]
+    pub(crate) fn leave(self, hold: Hold<'_>, changed: bool, host: &impl Host) {
+        match self {
+            Self::Relay(relay) => relay.leave(hold, changed, host),
+            Self::Rem(rem) => rem.leave(hold, changed),
+            Self::Shared(shared) => shared.leave(hold, changed),
+        }
+    }
+
+    /// Makes every waiter notice that the region is closed, and closes it.
+    pub(crate) fn close(self, occupancy: &Occupancy) {
+        match self {
+            Self::Relay(relay) => {
+                occupancy.close(|| relay.dismiss_waiters()).unwrap_or_default().send()
+            }
+            Self::Rem(rem) => occupancy.close(|| rem.dismiss_waiters()).unwrap_or_default(),
+            Self::Shared(shared) => occupancy.close(|| shared.close()).unwrap_or_default(),
+        }
+    }
+
+    /// Whether the holder has the state as a dead process left it.
+    pub(crate) fn is_damaged(self) -> bool {
+        matches!(self, Self::Shared(shared) if shared.is_damaged())
+    }
+
+    /// Whether another process has closed the region.
+    pub(crate) fn is_closed_elsewhere(self) -> bool {
+        matches!(self, Self::Shared(shared) if shared.is_closed())
+    }
+
+    /// Whether a thread of this process holds the region.
+    pub(crate) fn is_held_here(self) -> bool {
+        match self {
+            Self::Shared(shared) => shared.is_held_here(),
+            _ => !self.is_free(),
+        }
+    }
+
+    /// Whether nobody holds the region.
+    pub(crate) fn is_free(self) -> bool {
+        match self {
+            Self::Relay(relay) => relay.is_free(),
+            Self::Rem(rem) => rem.is_free(),
+            Self::Shared(shared) => shared.is_free(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn readers(self) -> u32 {
+        match self {
+            Self::Relay(relay) => relay.readers(),
+            _ => 0,
+        }
+    }
+
+    /// How many writers' bodies have ended, modulo 2^32. It is exact for a thread that is inside.
+    pub(crate) fn exits(self) -> u32 {
+        match self {
+            Self::Relay(relay) => relay.exits(),
+            Self::Rem(rem) => rem.exits(),
+            Self::Shared(shared) => shared.exits(),
+        }
+    }
+
+    /// Visits the waiters, none of which can return meanwhile.
+    pub(crate) fn for_each_waiter(self, visit: impl FnMut(&WaiterInfo)) {
+        match self {
+            Self::Relay(relay) => relay.for_each_waiter(visit),
+            Self::Rem(rem) => rem.waiters.for_each(visit),
+            Self::Shared(shared) => shared.waiters.for_each(visit),
+        }
+    }
+}

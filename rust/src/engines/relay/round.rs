@@ -1,0 +1,188 @@
+//! One pass through the queue, in search of a waiter that can go.
+
+use super::engine::Relay;
+use super::queue::{Queue, Run};
+use super::state::{QUEUED, UNTESTED, WRITER_WAITS};
+use super::waiter::{Node, Verdict, Wakeup, Wakeups};
+use crate::call::{Hold, Host, Mode};
+use crate::sys;
+
+/// How many rounds one thread does for others. A round runs at most one delegated body. `turns`
+/// with 64 threads gains from a chain through all of them.
+pub(super) const ROUNDS: u32 = if cfg!(loom) { 2 } else { 64 };
+
+/// After this many losses, a task is *overdue*, and others let it enter first.
+pub(super) const OVERDUE: u8 = 2;
+
+/// How many waiters ahead a leaver asks for memory. Each is on a page of its own, and in `idle` the
+/// misses cost more than the guards.
+const PREFETCH_DISTANCE: usize = 8;
+
+/// What a thread knows and owes while it does rounds.
+pub(super) struct Search {
+    /// Any guard may be true. Otherwise only the waiters that came untested need a look.
+    pub(super) stale: bool,
+    /// It has invited an overdue task.
+    pub(super) invited_overdue: bool,
+    pub(super) tasks: Wakeups,
+    pub(super) rounds: u32,
+}
+
+impl Search {
+    pub(super) fn new(stale: bool) -> Self {
+        Self { stale, invited_overdue: false, tasks: Wakeups::default(), rounds: 0 }
+    }
+}
+
+/// How a round ended.
+pub(super) enum Round {
+    /// Every waiter that is left has a false guard.
+    Quiet,
+    /// A waiter is out of the queue, to be served or to be the heir.
+    Chose(Verdict, Wakeup),
+    /// A writer is eligible, and has to wait for the readers.
+    WriterWaits,
+    /// There is more to do.
+    Again,
+}
+
+/// What a round learnt from a waiter's guard or key.
+#[derive(Clone, Copy)]
+enum Answer {
+    Value(i64),
+    Failed,
+    /// It has to test itself.
+    Unknown,
+}
+
+impl Answer {
+    /// Who in `leader`'s group is to be woken.
+    fn pick(self, queue: &Queue, leader: Node) -> Option<Node> {
+        match self {
+            Self::Value(value) => queue.eligible(leader, value),
+            _ => Some(leader),
+        }
+    }
+}
+
+impl Relay {
+    /// Tests the groups in order, up to the first with an eligible member that cannot just be
+    /// invited. Once the search has done its share of rounds, it leaves the testing to the waiters.
+    ///
+    /// With a share, which has to be the heir's (R6), it invites readers and chooses no heir.
+    pub(super) fn round(&self, hold: &Hold<'_>, search: &mut Search, host: &impl Host) -> Round {
+        let spent = search.rounds >= ROUNDS;
+        search.rounds = search.rounds.saturating_add(1);
+
+        let mut queue = self.queue.lock();
+        let mut next = queue.admit_arrivals(search.stale);
+        // A round that is not stale looks at one arrival, and there may be others.
+        let mut round = if search.stale || next.is_none() { Round::Quiet } else { Round::Again };
+        if matches!(round, Round::Quiet) && self.state.load() & UNTESTED != 0 {
+            self.state.clear(UNTESTED);
+        }
+
+        while let Some(first) = next {
+            let (mut leader, mut answer) = (first, Answer::Unknown);
+            // Only a task that was forgotten can be left behind by a move, with a dangling request.
+            if !spent && first.joined.region == self.pacing.address() {
+                let run = queue.begin_run(first);
+                drop(queue); // R5
+                (leader, answer) = test(&run, hold, host);
+                queue = self.queue.lock();
+                if !queue.end_run(run, &mut search.tasks) {
+                    return Round::Again;
+                }
+            }
+            next = queue.leader_after(leader).filter(|_| search.stale);
+            if let Some(end) = self.act_on(answer, leader, &queue, hold.mode(), search) {
+                round = end;
+                break;
+            }
+        }
+
+        if queue.is_empty() {
+            self.state.clear(QUEUED | UNTESTED);
+        }
+        // Under the lock, a writer that has come since the round began shows as UNTESTED.
+        if hold.mode() == Mode::Read
+            && matches!(round, Round::Quiet)
+            && self.state.load() & UNTESTED == 0
+        {
+            self.state.clear(WRITER_WAITS);
+        }
+        round
+    }
+
+    /// Does what `answer` calls for in `leader`'s group, and says if that ends the round.
+    fn act_on(
+        &self,
+        answer: Answer,
+        leader: Node,
+        queue: &Queue,
+        held: Mode,
+        search: &mut Search,
+    ) -> Option<Round> {
+        let Some(node) = answer.pick(queue, leader) else {
+            leader.queued.untested.set(false);
+            return None;
+        };
+        let verdict = match (answer, held, node.info.mode) {
+            (Answer::Failed, ..) => {
+                search.tasks.add(queue.choose(leader, node, Verdict::Failed));
+                return Some(Round::Again);
+            }
+            (_, Mode::Read, Mode::Write) => return Some(Round::WriterWaits),
+            _ if held == Mode::Read || node.info.is_task => {
+                invite_all(answer, leader, queue, search);
+                return None;
+            }
+            (Answer::Unknown, ..) => Verdict::Untested,
+            _ if node.delegates() && !self.pacing.is_flowing() => Verdict::Served,
+            _ => Verdict::Eligible,
+        };
+        self.pacing.count_choice(&node);
+        Some(
+            queue
+                .choose(leader, node, verdict)
+                .map_or(Round::Again, |wakeup| Round::Chose(verdict, wakeup)),
+        )
+    }
+}
+
+/// Invites every member of a group that may be eligible, since none can be relied on to come.
+fn invite_all(answer: Answer, leader: Node, queue: &Queue, search: &mut Search) {
+    let mut leads = Some(leader);
+    while let Some((leader, node)) =
+        leads.and_then(|leader| Some((leader, answer.pick(queue, leader)?)))
+    {
+        let successor = queue.remove(node);
+        leads = if node == leader { successor } else { leads };
+        search.invited_overdue |= node.losses >= OVERDUE;
+        search.tasks.add(node.decide(Verdict::Invited));
+    }
+}
+
+/// Evaluates the leaders of `run`, up to the first whose group cannot be ruled out.
+fn test(run: &Run, hold: &Hold<'_>, host: &impl Host) -> (Node, Answer) {
+    let mut behind = [None::<Node>; PREFETCH_DISTANCE];
+    let mut leader = run.first;
+    for step in 0.. {
+        sys::prefetch(leader.ahead.get());
+        let here = leader.as_ptr().addr();
+        if let Some(earlier) =
+            behind[step % PREFETCH_DISTANCE].replace(leader).filter(|node| node.ahead.get() != here)
+        {
+            earlier.ahead.set(here);
+        }
+
+        match leader.evaluate(hold, host) {
+            Some(Some(value)) if leader != run.last && Run::rules_out(leader, value) => {
+                leader = leader.next.get().expect("a run is linked");
+            }
+            Some(value) => return (leader, value.map_or(Answer::Failed, Answer::Value)),
+            None => break,
+        }
+    }
+    (leader, Answer::Unknown)
+}

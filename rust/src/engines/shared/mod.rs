@@ -1,0 +1,28 @@
+//! Regions shared between processes, any of which may be killed at any instruction.
+//!
+//! A waiter here cannot be trusted with a baton, a count or a place in a queue: it may be dead or
+//! stopped, and nobody could tell which in time. So waiters own nothing. The one thing that is owned
+//! is a robust mutex, which the kernel takes back from a thread that dies, and only from that.
+//! As in Rem's algorithm, nothing is a pointer, and every guard runs on its own thread.
+//!
+//! - S1 (told): `phase` is not `IDLE` from before a body starts until after it ends. So whoever takes
+//!   the mutex and finds it so knows that a body was cut short, whatever became of later takers.
+//! - S2 (no idle delay): every body's end advances `changes` and wakes all that sleep on it.
+//! - S3 (no duty outlives a process): no sleep is longer than `NAP`, so a wake-up that died with its
+//!   sender, or with the sleeper that got it, is only late.
+//! - S4 (bounded overtaking): a waiter that has wanted the mutex for `STARVING` may set `claim`, the
+//!   oldest first, and the others then hold back. A claim that is not renewed in time is void.
+
+mod refusal;
+
+#[cfg(all(target_os = "linux", target_env = "gnu", not(loom)))]
+mod linux;
+#[cfg(all(target_os = "linux", target_env = "gnu", not(loom)))]
+pub(crate) use linux::*;
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu", not(loom))))]
+mod unsupported;
+#[cfg(not(all(target_os = "linux", target_env = "gnu", not(loom))))]
+pub(crate) use unsupported::*;
+
+pub use refusal::{HEADER_SIZE, Refusal};

@@ -1,0 +1,39 @@
+//! A region, as this layer sees it.
+
+use super::counters::LiveCounters;
+use super::settings::StoredSettings;
+use crate::call::{Hold, Host, Mode, Occupancy};
+use crate::sys::races;
+
+pub(crate) trait Observed {
+    fn occupancy(&self) -> &Occupancy;
+
+    fn settings(&self) -> Option<&StoredSettings>;
+
+    /// How many writers' bodies have ended, modulo 2^32. It is exact for a thread that is inside.
+    fn exits(&self) -> u32;
+
+    /// Whether the holder has the state as a dead process left it.
+    fn is_damaged(&self) -> bool;
+}
+
+impl dyn Observed + '_ {
+    pub(super) fn counters(&self) -> Option<&LiveCounters> {
+        self.settings()?.counters()
+    }
+
+    pub(super) fn begin_body(&self) {
+        races::acquire(self);
+        self.counters().inspect(|counters| counters.count_entry());
+    }
+
+    /// Returns whether the invariant holds, as far as this thread can test it.
+    pub(super) fn end_body(&self, hold: &Hold<'_>, host: &impl Host) -> bool {
+        let applies = hold.mode() == Mode::Write && !self.is_damaged();
+        let sound = self.settings().filter(|_| applies).is_none_or(|settings| {
+            settings.invariant_holds(std::ptr::from_ref(self).cast(), hold, host)
+        });
+        races::release(self);
+        sound
+    }
+}

@@ -1,0 +1,126 @@
+//! A request that is watched, whichever thread evaluates or runs it.
+
+#![allow(unsafe_code, reason = "type erasure")]
+
+use std::cell::Cell;
+
+use super::check;
+use super::name::RegionName;
+use super::observed::Observed;
+use super::process::is_checking;
+use crate::call::{Erased, Goal, Hold, Identity, Mode, Native, Request, Runtime};
+use crate::sys::races;
+
+pub(crate) struct Watched<'a> {
+    region: &'a dyn Observed,
+    request: Erased<'a>,
+    /// The region's count of exits when the guard was last found false.
+    false_at: Cell<Option<u32>>,
+    /// Another region that the owner holds, until that has been reported.
+    also_holding: Cell<Option<RegionName>>,
+    broke_invariant: Cell<bool>,
+}
+
+impl<'a> Watched<'a> {
+    pub(crate) fn new(region: &'a dyn Observed, request: Erased<'a>) -> Self {
+        Self {
+            region,
+            request,
+            false_at: Cell::new(None),
+            also_holding: Cell::new(None),
+            broke_invariant: Cell::new(false),
+        }
+    }
+
+    /// # Safety
+    ///
+    /// The result is used only while the region and the request are alive.
+    pub(crate) unsafe fn unbound(self) -> Watched<'static> {
+        // SAFETY: only the lifetime changes.
+        unsafe { std::mem::transmute(self) }
+    }
+
+    pub(super) fn note_other_hold(&self, other: Option<RegionName>) {
+        self.also_holding.set(other);
+    }
+
+    pub(super) fn broke_invariant(&self) -> bool {
+        self.broke_invariant.get()
+    }
+
+    /// Lends the request to `attempt`, and so to any leaver.
+    pub(super) fn during<R>(&self, attempt: impl FnOnce(Erased<'_>) -> R) -> R {
+        races::ignore(self);
+        races::release(self);
+        // SAFETY: it stands in for a request that this was promised of.
+        let result = attempt(unsafe { Erased::new(self) });
+        races::acquire(self);
+        result
+    }
+
+    fn on_owners_behalf<R>(&self, work: impl FnOnce() -> R) -> R {
+        races::acquire(self);
+        races::acquire(self.region);
+        let result = work();
+        races::release(self.region);
+        races::release(self);
+        result
+    }
+
+    fn check(&self, holds: bool) {
+        let exits = self.region.exits();
+        if self.false_at.replace((!holds).then_some(exits)) == Some(exits) && holds {
+            check::report_outside_change(self.region, self.request.label);
+        }
+        if let Some(other) = self.also_holding.get().filter(|_| !holds) {
+            self.also_holding.set(None);
+            check::report_nested_wait(self.region, other);
+        }
+    }
+}
+
+// SAFETY: it passes every call on to a request that keeps these promises.
+unsafe impl Request for Watched<'_> {
+    fn goal(&self) -> Goal {
+        self.request.goal
+    }
+
+    unsafe fn evaluate(&self) -> Option<i64> {
+        // SAFETY: the caller holds the region, with a share at least.
+        let hold = unsafe { Hold::new(self.region.occupancy(), Mode::Read) };
+        self.region.counters().inspect(|counters| counters.count_guard_call());
+        let value = self.on_owners_behalf(|| self.request.evaluate(&hold))?;
+        if is_checking() {
+            self.check(self.request.goal.is_met_by(value));
+        }
+        Some(value)
+    }
+
+    fn identity(&self) -> Identity {
+        let own = self.request.identity();
+        // Check mode has to see each waiter's own evaluations, so it lets none be shared.
+        if is_checking() { [0, std::ptr::from_ref(self).addr(), 0] } else { own }
+    }
+
+    fn label(&self) -> usize {
+        self.request.label
+    }
+
+    fn runtime(&self) -> Runtime {
+        self.request.runtime
+    }
+
+    fn delegates(&self) -> bool {
+        self.request.delegates()
+    }
+
+    unsafe fn run(&self) {
+        // SAFETY: the caller holds the region as a writer, and calls this once.
+        self.on_owners_behalf(|| unsafe {
+            let hold = Hold::new(self.region.occupancy(), Mode::Write);
+            self.region.begin_body();
+            self.request.run(&hold);
+            self.broke_invariant.set(!self.region.end_body(&hold, &Native));
+        });
+    }
+}
