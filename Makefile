@@ -106,6 +106,10 @@ test-rust:
 	WHENLOCK_CHECK=1 $(CARGO) test --locked -q -p whenlock --test suite -- $(NOT_CHECKED:%=--skip %) \
 		--nocapture > build/checked-rust.log 2>&1 || { cat build/checked-rust.log; exit 1; }
 	! grep -E '$(FALSE_ALARMS)' build/checked-rust.log
+	$(if $(CI)$(shell command -v valgrind),$(UNDER_VALGRIND) nth_panic,@echo 'skipped: valgrind is not installed')
+
+UNDER_VALGRIND := RUST_BACKTRACE=0 $(CARGO) test --locked -q -p whenlock --test suite --config "target.'cfg(unix)'.runner = \
+	'valgrind -q --error-exitcode=1 --leak-check=full --show-leak-kinds=definite --errors-for-leak-kinds=definite'"
 
 # Check mode must not say these of our own tests.
 FALSE_ALARMS := whenlock: (a guard turned true|lock-order)

@@ -4,16 +4,16 @@ use std::ffi::c_void;
 
 use whenlock::Error;
 use whenlock::raw::{
-    Choice, Mode, Native, Outcome, RawRegion, Request, Role, Runtime, Terms, Timeout,
+    Choice, Mode, Native, Outcome, RawRegion, Request, Role, Runtime, Terms, Timeout, this_thread,
 };
 
 use crate::callbacks::{Condition, Delegated, Guard, whenlock_body_fn, whenlock_guard_fn};
 use crate::lifecycle::{open, whenlock_t};
 use crate::options::{self, whenlock_options};
+use crate::status::whenlock_status;
 use crate::status::whenlock_status::{
     WHENLOCK_INVALID, WHENLOCK_INVARIANT, WHENLOCK_NOT_HELD, WHENLOCK_OK,
 };
-use crate::status::{status_of, whenlock_status};
 
 #[derive(Clone, Copy)]
 enum Form {
@@ -323,14 +323,23 @@ pub unsafe extern "C" fn whenlock_await_with(
 /// cannot leave: the call that runs it does that.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_leave(region: *mut whenlock_t) -> whenlock_status {
+    /// It is kept apart, so that a writer does not pay for finding a reader's record.
+    #[inline(never)]
+    fn as_reader(region: &RawRegion) -> whenlock_status {
+        // SAFETY: the record shows that this thread holds the region.
+        let leave = || unsafe { region.leave(Mode::Read, &Native) };
+        let left = region.my_hold() == Some((Mode::Read, Role::Entered)) && leave();
+        if left { WHENLOCK_OK } else { WHENLOCK_NOT_HELD }
+    }
+
     // SAFETY: the header's contract, and the role shows that this thread holds the region.
-    status_of(|| unsafe {
-        let region = open(region)?;
-        let Some((mode, Role::Entered)) = region.my_hold() else {
-            return Err(WHENLOCK_NOT_HELD);
-        };
-        if region.leave(mode, &Native) { Ok(()) } else { Err(WHENLOCK_INVARIANT) }
-    })
+    unsafe {
+        let Ok(region) = open(region) else { return WHENLOCK_INVALID };
+        if region.writer_thread() != Some(this_thread()) {
+            return as_reader(region);
+        }
+        if region.leave(Mode::Write, &Native) { WHENLOCK_OK } else { WHENLOCK_INVARIANT }
+    }
 }
 
 /// One alternative of whenlock_choose.

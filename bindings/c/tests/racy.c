@@ -1,4 +1,4 @@
-/* A real race, between two threads that also use a region. ThreadSanitizer must still report it. */
+/* A real race, between two threads that also use a region. A race detector must still report it. */
 #include <pthread.h>
 #include <whenlock.h>
 

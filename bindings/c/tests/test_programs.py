@@ -7,7 +7,7 @@ from toolchain import C_TESTS, ROOT, SCENARIOS, attempt, build, build_c_tests, c
 
 
 @pytest.mark.parametrize(
-    ("program", "test"), c_tests("api", "stress", "options", "hazards", "costs")
+    ("program", "test"), c_tests("api", "stress", "options", "hazards", "holds", "costs")
 )
 def test_c(program, test, engine):
     run(build_c_tests(program), test, engine)
@@ -16,6 +16,14 @@ def test_c(program, test, engine):
 @pytest.mark.parametrize(("program", "test"), c_tests("processes"))
 def test_shared_regions(program, test):
     run(build_c_tests(program), test, "relay")
+
+
+@pytest.mark.parametrize(("program", "test"), c_tests("systems"))
+def test_shared_regions_on_other_systems(program, test):
+    done = attempt(build_c_tests(program), test, "relay")
+    if done.returncode == 77:
+        pytest.skip("this user may not make namespaces")
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize(

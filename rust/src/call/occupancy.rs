@@ -121,7 +121,7 @@ impl Occupancy {
         std::ptr::from_ref(self).addr()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn occupy(&self, mode: Mode) {
         match mode {
             Mode::Write => self.set_role(mode, Role::Proxy),
@@ -145,7 +145,7 @@ impl Occupancy {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn vacate(&self, mode: Mode) {
         match mode {
             Mode::Write => self.holder.store(0, Relaxed),

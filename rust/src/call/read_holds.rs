@@ -151,7 +151,7 @@ pub(crate) fn set_role(address: usize, role: Role) {
 fn take(address: usize) -> Option<Record> {
     let records = mine();
     let on_heap = records.if_on_heap(address, |stack| stack.pop().map(|(record, _)| record));
-    on_heap.or_else(|| records.find(address).map(|record| records.take(record)))
+    if on_heap.is_some() { on_heap } else { Some(records.take(records.find(address)?)) }
 }
 
 #[inline(always)]

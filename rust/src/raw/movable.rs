@@ -42,6 +42,7 @@ impl MovableHold {
 
 impl RawRegion {
     /// The thread that is inside alone, between an enter and a leave.
+    #[inline]
     pub fn writer_thread(&self) -> Option<usize> {
         let (thread, role) = self.occupancy.writer()?;
         (role == Role::Entered).then(|| sys::thread_handle(thread))

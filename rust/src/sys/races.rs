@@ -6,6 +6,9 @@
 
 #![allow(unsafe_code, reason = "weak symbols, and Valgrind's instruction sequence")]
 
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
 type Hook = Option<unsafe extern "C" fn(usize)>;
 
 // An instrumented build must not use the hooks, or they would hide its own mistakes.
@@ -38,7 +41,7 @@ const HAPPENS_AFTER: usize = HELGRIND + 34;
 const STOP_CHECKING: usize = HELGRIND + 39;
 
 /// Makes a client request, and returns whether a tool answered it.
-#[inline]
+#[cold]
 #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(unused))]
 fn ask_valgrind(request: usize, address: usize, length: usize) -> bool {
     let (arguments, mut unanswered) = ([request, address, length, 0, 0, 0], 1usize);
@@ -64,11 +67,29 @@ fn ask_valgrind(request: usize, address: usize, length: usize) -> bool {
 }
 
 /// Whether a race detector is watching this process.
+#[inline]
 pub(crate) fn are_detected() -> bool {
-    static PROBE: u8 = 0;
-    tsan::HOOKS[0].is_some() || ask_valgrind(STOP_CHECKING, (&raw const PROBE).addr(), 1)
+    const NO: u8 = 0;
+    const YES: u8 = 1;
+    const UNKNOWN: u8 = 2;
+    static ANSWER: AtomicU8 = AtomicU8::new(UNKNOWN);
+
+    #[cold]
+    fn find_out() -> bool {
+        // The question is also a request to ignore the races on its answer.
+        let valgrind = ask_valgrind(STOP_CHECKING, ANSWER.as_ptr().addr(), 1);
+        let detected = valgrind || tsan::HOOKS[0].is_some();
+        ANSWER.store(if detected { YES } else { NO }, Relaxed);
+        detected
+    }
+
+    match ANSWER.load(Relaxed) {
+        NO => false,
+        answer => answer == YES || find_out(),
+    }
 }
 
+#[cold]
 fn note(hook: Hook, request: usize, address: usize) {
     if let Some(hook) = hook {
         // SAFETY: the hooks take any address, and do not read it.
@@ -79,18 +100,26 @@ fn note(hook: Hook, request: usize, address: usize) {
 }
 
 /// What follows comes after every [`release`] of `object` so far.
+#[inline]
 pub(crate) fn acquire<T: ?Sized>(object: &T) {
-    note(tsan::HOOKS[0], HAPPENS_AFTER, std::ptr::from_ref(object).addr());
+    if are_detected() {
+        note(tsan::HOOKS[0], HAPPENS_AFTER, std::ptr::from_ref(object).addr());
+    }
 }
 
 /// What came before comes before every later [`acquire`] of `object`.
+#[inline]
 pub(crate) fn release<T: ?Sized>(object: &T) {
-    note(tsan::HOOKS[1], HAPPENS_BEFORE, std::ptr::from_ref(object).addr());
+    if are_detected() {
+        note(tsan::HOOKS[1], HAPPENS_BEFORE, std::ptr::from_ref(object).addr());
+    }
 }
 
 /// Stops Valgrind from looking for races on `object`, until its memory is allocated again. Call it
 /// before another thread can use something that the library orders by its own means.
 #[inline]
 pub(crate) fn ignore<T: ?Sized>(object: &T) {
-    ask_valgrind(STOP_CHECKING, std::ptr::from_ref(object).addr(), size_of_val(object));
+    if are_detected() {
+        ask_valgrind(STOP_CHECKING, std::ptr::from_ref(object).addr(), size_of_val(object));
+    }
 }

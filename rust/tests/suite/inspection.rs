@@ -89,3 +89,17 @@ fn an_invariant_may_capture_and_is_dropped_with_its_region() {
     drop(region);
     assert_eq!(Arc::strong_count(&limit), 1);
 }
+
+#[test]
+fn a_name_adds_no_line_and_no_terminal_escape_to_a_dump() {
+    let shown = |name: &str| {
+        let region = Region::new(());
+        region.configure(Config::new().name(name)).unwrap();
+        assert_eq!(region.name(), Some(name));
+        region.dump().split(" (relay)").next().unwrap().to_owned()
+    };
+    assert_eq!(shown("a\nb\r\t\0\x1b[2J\x7f"), r#"region "a\nb\r\t\u{0}\u{1b}[2J\u{7f}""#);
+    assert_eq!(shown("\u{85}\u{9b}\u{2028}\u{202e}"), r#"region "\u{85}\u{9b}\u{2028}\u{202e}""#);
+    assert_eq!(shown("café 队列"), r#"region "café 队列""#);
+    assert_eq!(shown(&"队".repeat(30)), format!("region \"{}\"", "队".repeat(20)));
+}

@@ -10,6 +10,7 @@ mod hazards;
 mod holds;
 mod inspection;
 mod keyed;
+mod nth_panic;
 mod options;
 mod panics;
 mod properties;
