@@ -1,9 +1,9 @@
 /*
- * The `relay` engine (src/relay), for threads that write.
+ * The `relay` engine (src/engines/relay), for threads that write.
  *
  * A compare-and-swap loop on the state word is one step. Taking the queue's lock is joined to the
  * step after it, and dropping it to the step before. Policy is left to chance, so every policy is
- * covered: the order of the queue, who delegates, and when a grace or a shift is spent.
+ * covered: the order of the queue, who delegates, and when a grace or a search is spent.
  *
  * Faults:  -DIGNORE_UNTESTED  a leaver releases though a waiter came during its round
  *          -DFORGET_STALE     a leaver does not tell the heir that a round is due
@@ -118,7 +118,7 @@ inline round() {
 
 /* leaver.rs */
 
-inline end_shift() {
+inline end_search() {
     HELD = false; STALE = stale;
     stale = false; did_round = false
 }
@@ -133,15 +133,15 @@ inline serve() {
                 has(chosen, choice) ->
                 WAKING = true; add(heirs, choice);
                 if :: RESERVED = true :: true fi;
-                end_shift()
+                end_search()
             };
             break
         :: atomic { again -> again = false }
 #ifdef IGNORE_UNTESTED
-        :: atomic { !choice && !again -> stale = false; end_shift() }; break
+        :: atomic { !choice && !again -> stale = false; end_search() }; break
 #else
         :: atomic { !choice && !again && UNTESTED -> stale = false }
-        :: atomic { !choice && !again && !UNTESTED -> stale = false; end_shift() }; break
+        :: atomic { !choice && !again && !UNTESTED -> stale = false; end_search() }; break
 #endif
         fi
     od;
@@ -185,7 +185,7 @@ inline take() {
     !KEPT_OUT -> HELD = true; RESERVED = false; end_duty()
 }
 
-inline leave_word() {
+inline request_round() {
     KEPT_OUT -> QUEUED = true; UNTESTED = true; end_duty()
 }
 
@@ -235,8 +235,8 @@ compete:
         if
         :: atomic { stop && !heir -> stop = false; unlock(); goto failed }
         :: atomic { (heir || !stop) && !KEPT_OUT -> stop = false; unlock(); goto compete }
-        :: atomic { stop && heir && KEPT_OUT -> leave_word(); stop = false; unlock(); goto failed }
-        :: atomic { !stop && KEPT_OUT -> leave_word(); push_untested(); unlock(); goto wait }
+        :: atomic { stop && heir && KEPT_OUT -> request_round(); stop = false; unlock(); goto failed }
+        :: atomic { !stop && KEPT_OUT -> request_round(); push_untested(); unlock(); goto wait }
         fi
     fi;
 

@@ -1,5 +1,5 @@
 /*
- * The `rem` engine (src/rem): EWD 629 with timeouts and close.
+ * The `rem` engine (src/engines/rem): EWD 629 with timeouts and close.
  *
  * `n`, `nt`, `c` and `baton` share one atomic word, so each step of `Rooms` is one step here.
  * Raising the semaphore is the next step, and a withdrawal can come between the two. As in the

@@ -1,5 +1,5 @@
 /*
- * The engine of shared regions (src/shared/supported), down to its three futex words.
+ * The engine of shared regions (src/engines/shared), down to its three futex words.
  *
  * -DCRASHES kills any process at any step, any number of times, and a new one takes its place.
  * -DCLAIMS lets any waiter grow hungry. Any sleep may end early, but none is made to until the

@@ -1,4 +1,4 @@
-//! Both engines. On `rem`, these are also the semaphore's own models: its lanes, timeouts and rousing.
+//! Both engines. On `rem`, these are also the semaphore's own models: its priorities, timeouts and interrupts.
 
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
