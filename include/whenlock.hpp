@@ -14,32 +14,76 @@
 #ifndef WHENLOCK_HPP
 #define WHENLOCK_HPP
 
+#include <atomic>
 #include <chrono>
 #include <cstdio>
 #include <cstdlib>
 #include <exception>
+#include <functional>
+#include <iterator>
+#include <limits>
+#include <memory>
 #include <optional>
 #include <string>
 #include <tuple>
 #include <type_traits>
 #include <utility>
 
-#if __cplusplus >= 202002L && __has_include(<stop_token>)
+// Features are tested by their own macros, because MSVC's __cplusplus is 199711 by default.
+#if __has_include(<version>)
+#include <version>
+#endif
+#ifdef __cpp_lib_jthread
 #include <stop_token>
+#endif
+#if defined __cpp_exceptions || defined _CPPUNWIND
+#define WHENLOCK_THROWS
+#endif
+
+#ifdef _WIN32
+// As in windows.h, whose macros this header must not force on its users.
+extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void **);
+#elif __has_include(<dlfcn.h>)
+#include <dlfcn.h>
 #endif
 
 #include "whenlock.h"
 
 // Some layouts depend on the compiler's flags. Each set of flags has a namespace of its own for those,
 // so that one program can mix them. A release that changes such a layout changes the number.
-#if defined __cpp_lib_jthread && defined __cpp_exceptions
+#if defined __cpp_lib_jthread && defined WHENLOCK_THROWS
 #define WHENLOCK_FLAVOUR v1_stop_throw
 #elif defined __cpp_lib_jthread
 #define WHENLOCK_FLAVOUR v1_stop
-#elif defined __cpp_exceptions
+#elif defined WHENLOCK_THROWS
 #define WHENLOCK_FLAVOUR v1_throw
 #else
 #define WHENLOCK_FLAVOUR v1
+#endif
+
+// Types keep their names and layouts, so that code built with different releases can share a region.
+// A function whose meaning differs from the first release's has a symbol of its own, so that the linker
+// cannot put one in place of the other.
+#ifdef __GNUC__
+#define WHENLOCK_REVISED [[gnu::abi_tag("v2")]]
+#else
+#define WHENLOCK_REVISED
+#endif
+
+// Marks a function whose result may be used only while its object lives.
+#if __has_cpp_attribute(clang::lifetimebound)
+#define WHENLOCK_BORROWS [[clang::lifetimebound]]
+#elif __has_cpp_attribute(msvc::lifetimebound)
+#define WHENLOCK_BORROWS [[msvc::lifetimebound]]
+#else
+#define WHENLOCK_BORROWS
+#endif
+
+// GCC has no such attribute. It has to see through the call instead, in held::borrow.
+#if defined __GNUC__ && !defined __clang__ && defined __OPTIMIZE__
+#define WHENLOCK_SEE_THROUGH [[gnu::always_inline]]
+#else
+#define WHENLOCK_SEE_THROUGH
 #endif
 
 namespace whenlock {
@@ -77,7 +121,7 @@ public:
         return holds || is_full();
     }
 
-#ifdef __cpp_exceptions
+#ifdef WHENLOCK_THROWS
     template <class F>
     void catching(F &&work) noexcept {
         try {
@@ -104,7 +148,7 @@ private:
 };
 
 inline void require(whenlock_status status) {
-#ifdef __cpp_exceptions
+#ifdef WHENLOCK_THROWS
     if (status != WHENLOCK_OK) throw error(status);
 #else
     if (status != WHENLOCK_OK) die(status);
@@ -127,30 +171,354 @@ uint64_t nanoseconds(std::chrono::duration<Rep, Period> time) noexcept {
 }
 
 template <class Clock, class Duration>
-uint64_t deadline(std::chrono::time_point<Clock, Duration> time) noexcept {
-    using exact = std::chrono::duration<long double, std::nano>;
-    uint64_t left = nanoseconds(exact(time.time_since_epoch()) - exact(Clock::now().time_since_epoch()));
+WHENLOCK_REVISED uint64_t deadline(std::chrono::time_point<Clock, Duration> time) noexcept {
+    using wide = std::chrono::duration<long double, std::nano>;
+    wide then = time.time_since_epoch(), now = Clock::now().time_since_epoch();
+    // Where long double is only a double, a date is rounded by hundreds of nanoseconds. Never be early.
+    wide rounding = (std::chrono::abs(then) + std::chrono::abs(now)) * std::numeric_limits<long double>::epsilon();
+    uint64_t left = detail::nanoseconds(then - now + rounding);
     return left == WHENLOCK_FOREVER ? left : whenlock_now() + left;
 }
 
-template <class Key>
-struct keyed {
+// Comparing a key with its target.
+
+template <class N>
+inline constexpr bool is_integer = std::is_integral_v<N>;
+#ifdef __SIZEOF_INT128__
+// Strict modes do not count these as integral.
+template <>
+inline constexpr bool is_integer<__int128_t> = true;
+template <>
+inline constexpr bool is_integer<__uint128_t> = true;
+#endif
+
+// A target of any integer type up to 64 bits. One type stands for them all, so that an expression can
+// pick between conditions, as in `filling ? at_most(size, capacity) : at_least(size, 1)`.
+struct integer {
+    int64_t bits;
+    bool is_above_int64;
+};
+
+// Calls `use` with the target's value.
+template <class Target, class Use>
+auto with_value(Target &target, Use use) {
+    if constexpr (std::is_same_v<Target, integer>) {
+        return target.is_above_int64 ? use(static_cast<uint64_t>(target.bits)) : use(target.bits);
+    } else {
+        return use(target);
+    }
+}
+
+// The number that an enum or a class stands for. Other values stay as they are.
+template <class Value>
+auto number(Value &&value) {
+    using type = std::decay_t<Value>;
+    if constexpr (std::is_enum_v<type>) {
+        return static_cast<std::underlying_type_t<type>>(value);
+    } else if constexpr (std::is_scalar_v<type> || is_integer<type>) {
+        return value;
+    } else if constexpr (std::is_convertible_v<Value, int64_t>) {
+        return +value;
+    } else {
+        static_assert(std::is_constructible_v<int64_t, Value>, "this key and its target cannot be compared");
+        return static_cast<int64_t>(std::forward<Value>(value));
+    }
+}
+
+// Whether the program has declared an operator of its own, as it can for an enum.
+template <class A, class B, class = void>
+inline constexpr bool own_equal = false;
+template <class A, class B>
+inline constexpr bool own_equal<A, B, decltype(void(operator==(A(), B())))> = true;
+template <class A, class B, class = void>
+inline constexpr bool own_at_least = false;
+template <class A, class B>
+inline constexpr bool own_at_least<A, B, decltype(void(operator>=(A(), B())))> = true;
+template <class A, class B, class = void>
+inline constexpr bool own_at_most = false;
+template <class A, class B>
+inline constexpr bool own_at_most<A, B, decltype(void(operator<=(A(), B())))> = true;
+template <class A, class B, class = void>
+inline constexpr bool own_order = false;
+#ifdef __cpp_impl_three_way_comparison
+template <class A, class B>
+inline constexpr bool own_order<A, B, decltype(void(operator<=>(A(), B())))> = true;
+#endif
+
+template <class A, class B>
+inline constexpr bool are_integers = (is_integer<A> || std::is_enum_v<A>) && (is_integer<B> || std::is_enum_v<B>) &&
+                                     !(own_equal<A, B> || own_at_least<A, B> || own_at_most<A, B> || own_order<A, B>);
+
+template <class N>
+bool is_negative(N n) {
+    return std::less<>()(n, N());
+}
+
+// Compares with the types' own operator. Integers compare by value, whatever their signedness.
+template <class Compare, class A, class B>
+bool compare(A &&a, B &&b) {
+    if constexpr (are_integers<std::decay_t<A>, std::decay_t<B>>) {
+        auto m = +detail::number(a);
+        auto n = +detail::number(b);
+        int signs = detail::is_negative(n) - detail::is_negative(m);
+        return signs ? Compare()(signs, 0) : Compare()(m, n);
+    } else if constexpr (std::is_invocable_v<Compare, A, B>) {
+        return bool(Compare()(std::forward<A>(a), std::forward<B>(b)));
+    } else {
+        return Compare()(detail::number(std::forward<A>(a)), detail::number(std::forward<B>(b)));
+    }
+}
+
+// An integer as an int64_t, or as the nearer end of that range.
+template <class N>
+int64_t clamped(N n) {
+    if (detail::compare<std::greater_equal<>>(n, INT64_MAX)) return INT64_MAX;
+    if (detail::compare<std::less_equal<>>(n, INT64_MIN)) return INT64_MIN;
+    return static_cast<int64_t>(n);
+}
+
+// A key as a C callback whose context is the state. It is the same for every target, so waiters share it.
+template <class T, class Key>
+whenlock_key_fn clamped_key(Key key) {
+    // Every object of an empty type is the same, and C++17 cannot make a lambda anew.
+    static const Key kept = key;
+    return [](void *state) noexcept { return detail::clamped(kept(*static_cast<const T *>(state))); };
+}
+
+inline constexpr uint32_t any_relation = 0;
+
+// A condition on a key. A `Fixed` relation asks only that one operator of the types.
+template <class Key, class Target, uint32_t Fixed>
+struct comparison {
     Key key;
     uint32_t relation;
-    int64_t target;
+    Target target;
+
+    // As a guard.
+    template <class T>
+    bool operator()(const T &state) {
+        return detail::with_value(target, [&](auto &&value) {
+            if constexpr (Fixed != any_relation) {
+                return stands<Fixed>(state, value);
+            } else {
+                return relation == WHENLOCK_EQUAL      ? stands<WHENLOCK_EQUAL>(state, value)
+                       : relation == WHENLOCK_AT_LEAST ? stands<WHENLOCK_AT_LEAST>(state, value)
+                                                       : stands<WHENLOCK_AT_MOST>(state, value);
+            }
+        });
+    }
+
+    // Puts the condition in `native`, if the index would give the same answer as the guard.
+    template <class T>
+    bool index(const T &state, whenlock_options &native) {
+        using key_type = std::decay_t<std::invoke_result_t<const Key &, const T &>>;
+        if constexpr (are_integers<key_type, std::conditional_t<std::is_same_v<Target, integer>, int64_t, Target>>) {
+            // Clamping a key does not change how it stands to a target that is between the two ends.
+            int64_t wanted = detail::with_value(target, [](auto value) { return detail::clamped(value); });
+            if (wanted == INT64_MIN || wanted == INT64_MAX) return false;
+            native.key = detail::clamped_key<T>(key);
+            native.key_ctx = const_cast<void *>(static_cast<const void *>(std::addressof(state)));
+            native.relation = relation;
+            native.target = wanted;
+            return true;
+        } else {
+            return false;
+        }
+    }
+
+private:
+    template <uint32_t Relation, class T, class Value>
+    bool stands(const T &state, Value &value) const {
+        using order = std::conditional_t<Relation == WHENLOCK_AT_LEAST, std::greater_equal<>, std::less_equal<>>;
+        return detail::compare<std::conditional_t<Relation == WHENLOCK_EQUAL, std::equal_to<>, order>>(key(state), value);
+    }
 };
+
+template <uint32_t Relation, class Key, class Target>
+auto keyed_on(Key key, Target target) {
+    static_assert(std::is_empty_v<Key>, "a key is a lambda that captures nothing");
+    if constexpr (is_integer<Target> && sizeof(Target) <= sizeof(int64_t)) {
+        auto bits = static_cast<int64_t>(target);
+        return comparison<Key, integer, any_relation>{key, Relation, {bits, bits < 0 && std::is_unsigned_v<Target>}};
+    } else {
+        constexpr bool is_number = std::is_convertible_v<Target, int64_t> && !std::is_class_v<Target>;
+        return comparison<Key, Target, is_number ? any_relation : Relation>{key, Relation, std::move(target)};
+    }
+}
+
+template <class Target>
+using if_movable = std::enable_if_t<std::is_move_constructible_v<Target>, int>;
+template <class Target>
+using if_immovable = std::enable_if_t<!std::is_move_constructible_v<Target>, int>;
 
 struct always {};
 struct only_if {};
 
-// Calls a lambda that captures nothing, as a C callback whose context is the state.
-template <class R, class T, class Function>
-auto on_state(Function function) {
-    static_assert(std::is_empty_v<Function>, "a key or an invariant is a lambda that captures nothing");
-    // Every object of an empty type is the same, and C++17 cannot make a lambda anew.
-    static const Function kept = function;
-    return +[](void *state) noexcept { return static_cast<R>(kept(*static_cast<const T *>(state))); };
+template <class Kind, class... Limits>
+using are_several = std::bool_constant<((std::is_same_v<Kind, std::decay_t<Limits>> + ... + 0) > 1)>;
+
+template <class Several, std::enable_if_t<!Several::value, int> = 0>
+void at_most_one(Several) noexcept {}
+[[deprecated("only the last token of each type ends the wait")]] inline void at_most_one(std::true_type) noexcept {}
+
+// An invariant as a C callback whose context is the state.
+template <class T, class Invariant>
+whenlock_guard_fn invariant_on(Invariant invariant) {
+    static_assert(std::is_empty_v<Invariant>, "an invariant is a lambda that captures nothing");
+    static const Invariant kept = invariant;
+    return [](void *state) noexcept { return bool(kept(*static_cast<const T *>(state))); };
 }
+
+// Reporting, in check mode, a failed entry that the program takes for a success.
+
+// The library's test of WHENLOCK_CHECK.
+inline bool is_checking() noexcept {
+#ifdef _MSC_VER
+#pragma warning(suppress : 4996)
+#endif
+    static const char *const value = std::getenv("WHENLOCK_CHECK");
+    static const bool is_on = value && *value && *value != '0';
+    return is_on;
+}
+
+// A thread's failed entries since it last looked at one. One look answers for them all, because
+// `if (!first || !second)` need not look at the second.
+class failures {
+public:
+    static failures &of_this_thread() noexcept {
+        static thread_local failures mine;
+        return mine;
+    }
+
+    // The name is copied, because a `held` that failed may outlive its region.
+    void add(const whenlock_t *region) noexcept {
+        whenlock_info info = WHENLOCK_INFO_INIT;
+        whenlock_inspect(region, &info);
+        unseen_++, statements_++, latest_ = region;
+        std::size_t length = 0;
+        for (const char *at = info.name; at && *at && length + sizeof "\\xff" <= sizeof name_; at++) {
+            auto byte = static_cast<unsigned char>(*at);
+            bool is_plain = byte >= ' ' && byte <= '~' && byte != '"' && byte != '\\';
+            length += static_cast<std::size_t>(std::snprintf(name_ + length, sizeof name_ - length, is_plain ? "%c" : "\\x%02x", byte));
+        }
+        name_[length] = 0;
+    }
+
+    void end_statement() noexcept { statements_--; }
+    void look() noexcept { unseen_ = 0; }
+
+    // A `held` that ends within the statement that made it, as in `(void)r.when(ready)`, protects nothing.
+    void drop(const whenlock_t *region, whenlock_status status) noexcept {
+        if (unseen_ == 0) return;
+        unseen_--;
+        if (statements_ == 0 && std::uncaught_exceptions() == 0 && is_new(region)) report(region, status);
+    }
+
+private:
+    static bool is_new(const whenlock_t *region) noexcept {
+        static std::atomic<const whenlock_t *> reported[61];
+        return reported[reinterpret_cast<uintptr_t>(region) % std::size(reported)].exchange(region) != region;
+    }
+
+    void report(const whenlock_t *region, whenlock_status status) const noexcept {
+        char title[sizeof name_ + 2];
+        if (region == latest_ && *name_) {
+            std::snprintf(title, sizeof title, "\"%s\"", name_);
+        } else {
+            std::snprintf(title, sizeof title, "%p", static_cast<const void *>(region));
+        }
+        std::fprintf(stderr, "whenlock: an entry to region %s failed and was never tested, so the code after it ran outside the region: %s\n",
+                     title, whenlock_strerror(status));
+    }
+
+    int unseen_ = 0;
+    int statements_ = 0;  // that have had a failure, and are still running
+    const whenlock_t *latest_ = nullptr;
+    char name_[128] = {};
+};
+
+// As a default argument, this lives exactly as long as the caller's statement.
+class statement {
+public:
+    ~statement() {
+        if (has_failed_) failures::of_this_thread().end_statement();
+    }
+
+    void fail(const whenlock_t *region) const noexcept {
+        has_failed_ = is_checking();
+        if (has_failed_) failures::of_this_thread().add(region);
+    }
+
+private:
+    mutable bool has_failed_ = false;
+};
+
+// Ending the life of a static region or token. exit() does that while other threads still run.
+
+#if defined __ELF__ && !defined DLFO_STRUCT_HAS_EH_DBASE
+// The linker puts these at the two ends of each executable and shared library.
+[[gnu::weak, gnu::visibility("hidden")]] extern const char image_start __asm__("__ehdr_start");
+[[gnu::weak, gnu::visibility("hidden")]] extern const char image_end __asm__("_end");
+#endif
+
+// Whether `object` is part of the program's image, and so keeps its memory after its destructor.
+inline bool is_static([[maybe_unused]] void *object) noexcept {
+#if defined _WIN32
+    void *image;
+    return RtlPcToFileHeader(object, &image) != nullptr;
+#elif defined DLFO_STRUCT_HAS_EH_DBASE
+    dl_find_object image;
+    return _dl_find_object(object, &image) == 0;
+#elif defined __ELF__
+    std::less<const void *> before;
+    return &image_start && before(&image_start, object) && before(object, &image_end);
+#elif defined __APPLE__
+    Dl_info image;
+    return dladdr(object, &image) != 0;
+#else
+    return false;
+#endif
+}
+
+// Takes a static region for good, so that its state can be destroyed: other threads wait until the process
+// ends. Returns false if somebody else is inside.
+inline bool shut(whenlock_t *region) noexcept {
+    // Long enough for a holder that was only preempted, and too short to be noticed at exit.
+    constexpr uint64_t patience_ns = 100'000'000;
+    // A try comes first, because check mode does not count it in the order of regions.
+    whenlock_status status = whenlock_enter_for(region, nullptr, nullptr, 0);
+    if (status == WHENLOCK_TIMEOUT) status = whenlock_enter_for(region, nullptr, nullptr, patience_ns);
+    whenlock_info info = WHENLOCK_INFO_INIT;
+    whenlock_inspect(region, &info);
+    if (status == WHENLOCK_CLOSED && !info.held) return info.waiting == 0;
+    // Check mode would report every later wait of this thread as one from inside this region.
+    if (status == WHENLOCK_OK && info.waiting == 0 && is_checking()) whenlock_close(region), whenlock_leave(region);
+    return info.held_by_me && !info.read_by_me;
+}
+
+template <class T>
+void destroy(T &object) {
+    if constexpr (std::is_array_v<T>) {
+        for (std::size_t i = std::extent_v<T>; i > 0; i--) detail::destroy(object[i - 1]);
+    } else {
+        object.~T();
+    }
+}
+
+// The ends of a range, found as a `for` loop finds them.
+namespace range {
+using std::begin;
+using std::end;
+
+template <class Range>
+auto begin_of(Range &range) -> decltype(begin(range)) {
+    return begin(range);
+}
+template <class Range>
+auto end_of(Range &range) -> decltype(end(range)) {
+    return end(range);
+}
+}  // namespace range
 
 }  // namespace detail
 
@@ -160,20 +528,37 @@ inline constexpr detail::always always{};
 // An option: wait for the region but not for the guard, and fail with WHENLOCK_GUARD_FALSE.
 inline constexpr detail::only_if only_if{};
 
-// Conditions on an integer `key(state)`, to use in place of a guard. A leaver evaluates each key once,
-// and finds an eligible waiter in O(log n). A key captures nothing and must not throw. Waiters share
+// The conditions `key(state) == target`, `>= target` and `<= target`, to use in place of a guard. The two
+// compare as their own types do, and integers by value even if only one is signed.
+//
+// Integers and enums are indexed: a leaver evaluates each key once, and finds an eligible waiter in
+// O(log n). Anything else is an ordinary guard. A key captures nothing and must not throw. Waiters share
 // it if it has the same type, so give them all one lambda.
-template <class Key>
-detail::keyed<Key> equal(Key key, int64_t target) {
-    return {key, WHENLOCK_EQUAL, target};
+template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
+auto equal(Key key, Target target) {
+    return detail::keyed_on<WHENLOCK_EQUAL>(key, std::move(target));
 }
-template <class Key>
-detail::keyed<Key> at_least(Key key, int64_t target) {
-    return {key, WHENLOCK_AT_LEAST, target};
+template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
+auto at_least(Key key, Target target) {
+    return detail::keyed_on<WHENLOCK_AT_LEAST>(key, std::move(target));
 }
-template <class Key>
-detail::keyed<Key> at_most(Key key, int64_t target) {
-    return {key, WHENLOCK_AT_MOST, target};
+template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
+auto at_most(Key key, Target target) {
+    return detail::keyed_on<WHENLOCK_AT_MOST>(key, std::move(target));
+}
+
+// A target that cannot be passed by value, such as an atomic, is read once, here.
+template <class Key, class Target, detail::if_immovable<Target> = 0>
+auto equal(Key key, const Target &target) {
+    return detail::keyed_on<WHENLOCK_EQUAL>(key, detail::number(target));
+}
+template <class Key, class Target, detail::if_immovable<Target> = 0>
+auto at_least(Key key, const Target &target) {
+    return detail::keyed_on<WHENLOCK_AT_LEAST>(key, detail::number(target));
+}
+template <class Key, class Target, detail::if_immovable<Target> = 0>
+auto at_most(Key key, const Target &target) {
+    return detail::keyed_on<WHENLOCK_AT_MOST>(key, detail::number(target));
 }
 
 // Ends any number of waits, on any number of regions. It must outlive those waits and its children.
@@ -181,13 +566,15 @@ class cancel_token {
 public:
     explicit cancel_token(cancel_token *parent = nullptr) noexcept { init(parent, WHENLOCK_FOREVER); }
     template <class Clock, class Duration>
-    cancel_token(cancel_token *parent, std::chrono::time_point<Clock, Duration> deadline) noexcept {
+    WHENLOCK_REVISED cancel_token(cancel_token *parent, std::chrono::time_point<Clock, Duration> deadline) noexcept {
         init(parent, detail::deadline(deadline));
     }
     cancel_token(const cancel_token &) = delete;
     cancel_token &operator=(const cancel_token &) = delete;
-    ~cancel_token() {
-        if (auto status = whenlock_token_destroy(&token_)) detail::die(status);
+    // Destroying a token that is in use aborts, unless it is static. Then it goes on working.
+    WHENLOCK_REVISED ~cancel_token() {
+        auto status = whenlock_token_destroy(&token_);
+        if (status && !detail::is_static(this)) detail::die(status);
     }
 
     void cancel() noexcept { whenlock_token_cancel(&token_); }
@@ -208,15 +595,17 @@ class region;
 inline namespace WHENLOCK_FLAVOUR {
 
 // What ends a wait. A duration, a time point or a token converts to it, and so does a braced list of
-// them: `jobs.when(ready, {100ms, stop})`.
+// them: `jobs.when(ready, {100ms, stop})`. Of several times, the earliest counts.
 class options {
+    static void lower(uint64_t &limit, uint64_t to) noexcept { limit = to < limit ? to : limit; }
+
     template <class Rep, class Period>
-    static void set(options &self, std::chrono::duration<Rep, Period> timeout) {
-        self.native_.timeout_ns = detail::nanoseconds(timeout);
+    WHENLOCK_REVISED static void set(options &self, std::chrono::duration<Rep, Period> timeout) {
+        lower(self.native_.timeout_ns, detail::nanoseconds(timeout));
     }
     template <class Clock, class Duration>
-    static void set(options &self, std::chrono::time_point<Clock, Duration> deadline) {
-        self.native_.deadline_ns = detail::deadline(deadline);
+    WHENLOCK_REVISED static void set(options &self, std::chrono::time_point<Clock, Duration> deadline) {
+        lower(self.native_.deadline_ns, detail::deadline(deadline));
     }
     static void set(options &self, cancel_token &token) { self.native_.token = token.native_handle(); }
     static void set(options &self, detail::only_if) { self.native_.flags |= WHENLOCK_ONLY_IF; }
@@ -228,7 +617,11 @@ class options {
 
 public:
     template <class... Limits, class = std::void_t<decltype(set(std::declval<options &>(), std::declval<Limits>()))...>>
-    options(Limits &&...limits) {
+    WHENLOCK_REVISED options(Limits &&...limits) {
+        detail::at_most_one(detail::are_several<cancel_token, Limits...>());
+#ifdef __cpp_lib_jthread
+        detail::at_most_one(detail::are_several<std::stop_token, Limits...>());
+#endif
         (set(*this, std::forward<Limits>(limits)), ...);
     }
 
@@ -277,23 +670,21 @@ public:
     }
 
 private:
+    static bool test(void *ctx) {
+        auto *self = static_cast<request *>(ctx);
+        return self->passes([self] { return self->condition_(self->state_); });
+    }
+
     template <class Guard>
     whenlock_guard_fn prepare(const Guard &, whenlock_options &) {
-        return [](void *ctx) {
-            auto *self = static_cast<request *>(ctx);
-            return self->passes([self] { return self->condition_(self->state_); });
-        };
+        return test;
     }
 
     whenlock_guard_fn prepare(const always &, whenlock_options &) { return nullptr; }
 
-    template <class Key>
-    whenlock_guard_fn prepare(const keyed<Key> &keyed, whenlock_options &native) {
-        native.key = on_state<int64_t, T>(keyed.key);
-        native.key_ctx = const_cast<T *>(&state_);
-        native.relation = keyed.relation;
-        native.target = keyed.target;
-        return nullptr;
+    template <class Key, class Target, uint32_t Fixed>
+    whenlock_guard_fn prepare(const comparison<Key, Target, Fixed> &, whenlock_options &native) {
+        return condition_.index(state_, native) ? nullptr : test;
     }
 
     const T &state_;
@@ -337,18 +728,39 @@ public:
         : region_(other.region_), state_(other.state_), status_(std::exchange(other.status_, WHENLOCK_NOT_HELD)) {}
     held &operator=(held &&) = delete;
     // A broken invariant aborts here, unless an exception is on its way. Call leave() to hear of it.
-    ~held() {
-        auto status = *this ? leave() : WHENLOCK_OK;
-        if (status && !(status == WHENLOCK_INVARIANT && std::uncaught_exceptions() > 0)) detail::die(status);
+    WHENLOCK_REVISED ~held() {
+        bool was_inside = status_ == WHENLOCK_OK;
+        auto status = leave();
+        if (was_inside && status && !(status == WHENLOCK_INVARIANT && std::uncaught_exceptions() > 0)) detail::die(status);
     }
 
-    explicit operator bool() const noexcept { return status_ == WHENLOCK_OK; }
-    whenlock_status status() const noexcept { return status_; }
+    WHENLOCK_REVISED explicit operator bool() const noexcept { return status() == WHENLOCK_OK; }
+    WHENLOCK_REVISED whenlock_status status() const noexcept {
+        if (has_failed()) detail::failures::of_this_thread().look();
+        return status_;
+    }
+
     // The parameter gives each flavour its own copy.
     template <auto require = detail::require>
-    T &operator*() const { return require(status_), *state_; }
+    T &operator*() const & { return require(status()), *state_; }
     template <auto require = detail::require>
-    T *operator->() const { return require(status_), state_; }
+    T *operator->() const & { return require(status()), state_; }
+
+    // A temporary leaves at the end of its statement, so compilers warn of a reference that is kept longer.
+    template <auto require = detail::require>
+    WHENLOCK_SEE_THROUGH T &operator*() const && WHENLOCK_BORROWS { return require(status()), *borrow(); }
+    template <auto require = detail::require>
+    WHENLOCK_SEE_THROUGH T *operator->() const && WHENLOCK_BORROWS { return require(status()), borrow(); }
+
+    // If the state is a range, `for (auto &item : jobs.enter())` stays inside for the whole loop.
+    template <auto require = detail::require, class Range = T>
+    auto begin() const -> decltype(detail::range::begin_of(std::declval<Range &>())) {
+        return require(status()), detail::range::begin_of(*state_);
+    }
+    template <auto require = detail::require, class Range = T>
+    auto end() const -> decltype(detail::range::end_of(std::declval<Range &>())) {
+        return require(status()), detail::range::end_of(*state_);
+    }
 
     // Steps out until the condition holds. It always comes back inside, even when it fails or throws.
     template <class Condition>
@@ -356,14 +768,15 @@ public:
         if (!*this) return WHENLOCK_NOT_HELD;
         detail::request<std::remove_const_t<T>, Condition> request(*state_, condition);
         auto status = request.submit(limits, [&](whenlock_guard_fn guard, whenlock_options &native) {
-            return whenlock_await_with(region_, guard, &request, &native);
+            return whenlock_await_with(region_, guard, std::addressof(request), &native);
         });
         request.rethrow();
         return status;
     }
 
     // Leaves early.
-    whenlock_status leave() noexcept {
+    WHENLOCK_REVISED whenlock_status leave() noexcept {
+        if (has_failed()) detail::failures::of_this_thread().drop(region_, status_);
         return std::exchange(status_, WHENLOCK_NOT_HELD) ? WHENLOCK_NOT_HELD : whenlock_leave(region_);
     }
 
@@ -372,6 +785,19 @@ private:
     friend class region;
 
     held(whenlock_t *region, T *state, whenlock_status status) noexcept : region_(region), state_(state), status_(status) {}
+
+    bool has_failed() const noexcept { return status_ != WHENLOCK_OK && status_ != WHENLOCK_NOT_HELD; }
+
+    // Gives the state. GCC's -Wdangling-pointer sees a pointer that may be into this object, and the
+    // optimiser then removes that branch, which is never taken.
+    WHENLOCK_SEE_THROUGH T *borrow() const noexcept {
+#if defined __GNUC__ && !defined __clang__ && defined __OPTIMIZE__
+        int zero = 0;
+        __asm__("" : "+r"(zero));
+        if (__builtin_constant_p(zero) && zero) return static_cast<T *>(const_cast<void *>(static_cast<const void *>(this)));
+#endif
+        return state_;
+    }
 
     whenlock_t *region_;
     T *state_;
@@ -389,7 +815,7 @@ public:
     template <auto require = detail::require>
     R operator*() && { return require(status_), std::move(*value_); }
     template <auto require = detail::require>
-    R *operator->() { return require(status_), &*value_; }
+    WHENLOCK_REVISED R *operator->() { return require(status_), std::addressof(*value_); }
 
 private:
     template <class>
@@ -420,24 +846,31 @@ public:
     constexpr explicit region(std::in_place_t, Args &&...args) : state_(std::forward<Args>(args)...) {}
     region(const region &) = delete;
     region &operator=(const region &) = delete;
-    // Destroying a region that is in use aborts.
-    ~region() {
-        if (auto status = whenlock_destroy(&region_)) detail::die(status);
+    // Destroying a region that is in use aborts, unless it is static. Other threads can go on calling a
+    // static one, so its state is destroyed only if they can be kept out.
+    WHENLOCK_REVISED ~region() noexcept(std::is_nothrow_destructible_v<T>) {
+        if (detail::is_static(this)) {
+            if (std::is_trivially_destructible_v<T> || !detail::shut(&region_)) return;
+        } else if (auto status = whenlock_destroy(&region_)) {
+            detail::die(status);
+        }
+        detail::destroy(state_);
     }
 
-    held<T> enter(const options &limits = {}) { return when(always, limits); }
+    // `caller` is for check mode. Leave it out.
+    held<T> enter(const options &limits = {}, const detail::statement &caller = {}) { return when(always, limits, caller); }
 
     template <class Condition>
-    held<T> when(Condition condition, const options &limits = {}) {
-        return enter_as<T>(condition, limits);
+    held<T> when(Condition condition, const options &limits = {}, const detail::statement &caller = {}) {
+        return enter_as<T>(condition, limits, caller);
     }
 
     // Enters together with other readers.
-    held<const T> read(const options &limits = {}) { return read(always, limits); }
+    held<const T> read(const options &limits = {}, const detail::statement &caller = {}) { return read(always, limits, caller); }
 
     template <class Condition, class = std::enable_if_t<!std::is_convertible_v<Condition &, options>>>
-    held<const T> read(Condition condition, const options &limits = {}) {
-        return enter_as<const T>(condition, limits);
+    held<const T> read(Condition condition, const options &limits = {}, const detail::statement &caller = {}) {
+        return enter_as<const T>(condition, limits, caller);
     }
 
     // Gives a `result` with `body(state)`, which the thread that makes the condition true may run. So
@@ -466,7 +899,7 @@ public:
             });
         };
         request.out.status_ = request.submit(limits, [&](whenlock_guard_fn guard, whenlock_options &native) {
-            return whenlock_delegate_with(&region_, guard, run, static_cast<base *>(&request), &native);
+            return whenlock_delegate_with(&region_, guard, run, static_cast<base *>(std::addressof(request)), &native);
         });
         return conclude(request, std::move(request.out));
     }
@@ -489,7 +922,7 @@ public:
     whenlock_status configure(config settings) noexcept { return configure_with(settings, nullptr); }
     template <class Invariant>
     whenlock_status configure(config settings, Invariant invariant) noexcept {
-        return configure_with(settings, detail::on_state<bool, T>(invariant));
+        return configure_with(settings, detail::invariant_on<T>(invariant));
     }
 
     // The holder and the waiters, for people.
@@ -521,32 +954,41 @@ private:
         return std::move(out);
     }
 
-    whenlock_status configure_with(config settings, whenlock_guard_fn invariant) noexcept {
+    WHENLOCK_REVISED whenlock_status configure_with(config settings, whenlock_guard_fn invariant) noexcept {
         whenlock_config native = WHENLOCK_CONFIG_INIT;
         native.name = settings.name;
         native.invariant = invariant;
-        native.invariant_ctx = &state_;
+        native.invariant_ctx = const_cast<void *>(static_cast<const void *>(std::addressof(state_)));
         native.flags = settings.counters ? WHENLOCK_COUNTERS : 0;
         return whenlock_configure(&region_, &native);
     }
 
     template <class Seen, class Condition>
-    held<Seen> enter_as(Condition &condition, const options &limits) {
+    held<Seen> enter_as(Condition &condition, const options &limits, const detail::statement &caller) {
         detail::request<T, Condition> request(state_, condition);
-        held<Seen> inside(&region_, &state_, request.submit(limits, [&](whenlock_guard_fn guard, whenlock_options &native) {
+        auto status = request.submit(limits, [&](whenlock_guard_fn guard, whenlock_options &native) {
             native.flags |= std::is_const_v<Seen> ? WHENLOCK_READ : 0;
-            return whenlock_enter_with(&region_, guard, &request, &native);
-        }));
+            return whenlock_enter_with(&region_, guard, std::addressof(request), &native);
+        });
+        if (status) caller.fail(&region_);
+        held<Seen> inside(&region_, std::addressof(state_), status);
         request.rethrow();
         return inside;
     }
 
     whenlock_t region_ = WHENLOCK_INIT;
-    T state_;
+    // The destructor decides whether the state is destroyed.
+    union {
+        T state_;
+    };
 };
 
 }  // namespace whenlock
 
+#undef WHENLOCK_BORROWS
 #undef WHENLOCK_FLAVOUR
+#undef WHENLOCK_REVISED
+#undef WHENLOCK_SEE_THROUGH
+#undef WHENLOCK_THROWS
 
 #endif

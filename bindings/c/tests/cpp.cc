@@ -134,6 +134,74 @@ static void tokens_end_waits() {
 #endif
 }
 
+static void the_earliest_of_several_times_counts() {
+    number region(0, engine);
+    auto now = std::chrono::steady_clock::now();
+    CHECK(region.when(is_positive, {1ms, 1h}).status() == WHENLOCK_TIMEOUT);
+    CHECK(region.when(is_positive, {now + 1ms, now + 1h}).status() == WHENLOCK_TIMEOUT);
+}
+
+static void times_neither_wrap_nor_end_early() {
+    using namespace std::chrono;
+    using hourly = time_point<system_clock, hours>;
+    number region(0, engine);
+    CHECK(region.when(is_positive, hours::min()).status() == WHENLOCK_TIMEOUT);
+    CHECK(region.when(is_positive, hourly::min()).status() == WHENLOCK_TIMEOUT);
+    auto start = steady_clock::now();
+    CHECK(!region.when(is_positive, duration<float>(0.002f)) && steady_clock::now() - start >= 2ms);
+    CHECK(whenlock::cancel_token(nullptr, hourly::min()).is_cancelled());
+    CHECK(!whenlock::cancel_token(nullptr, hourly::max()).is_cancelled());
+
+    auto wait = [&](whenlock::options limit) { return waiter(region, [&, limit] { CHECK(region.when(is_positive, limit)); }); };
+    std::thread threads[] = {wait(hourly::max()), wait(duration<uint64_t>::max()), wait(duration<double>::max())};
+    ++*region.enter();
+    for (auto &thread : threads) thread.join();
+}
+
+namespace com {
+struct handle {
+    int number = 1;
+};
+// Argument-dependent lookup finds this for a handle, and for every template that is given one.
+template <class Anything>
+void operator&(Anything &) = delete;
+}  // namespace com
+
+static void a_state_may_overload_the_address_operator() {
+    whenlock::region<com::handle> region(com::handle{}, engine);
+    auto key = [](const com::handle &handle) { return handle.number; };
+    CHECK(region.configure({}, key) == WHENLOCK_OK);
+    CHECK(region.when(whenlock::equal(key, 1))->number == 1);
+    CHECK(region.enter().wait(key) == WHENLOCK_OK);
+    CHECK(region.delegate(key, [](com::handle &handle) { return handle; })->number == 1);
+    CHECK(region.choose(std::tuple{std::pair{key, key}, std::pair{key, key}}));
+}
+
+static void a_loop_over_a_hold_stays_inside() {
+    whenlock::region<std::deque<int>> items(std::deque<int>{1, 2}, engine);
+    for (int &item : items.enter()) item *= 2, CHECK(items.inspect().held_by_me);
+    CHECK(!items.inspect().held && items.enter()->back() == 4);
+
+    whenlock::region<int[3]> row;
+    int zeros = 0;
+    for (auto &item : row.read()) {
+        static_assert(std::is_same_v<decltype(item), const int &>);
+        zeros += item == 0 && row.inspect().read_by_me;
+    }
+    CHECK(zeros == 3);
+}
+
+static void a_region_destroys_its_state_once() {
+    auto shared = std::make_shared<int>();
+    {
+        whenlock::region<std::shared_ptr<int>> one(shared, engine);
+        whenlock::region<std::shared_ptr<int>[2]> two;
+        for (auto &each : two.enter()) each = shared;
+        CHECK(shared.use_count() == 4);
+    }
+    CHECK(shared.use_count() == 1);
+}
+
 #ifdef __cpp_exceptions
 template <class Exception, class Call>
 static bool throws(Call call) {
@@ -163,6 +231,9 @@ static void exceptions_reach_their_owners() {
     auto held = region.enter(0s);
     CHECK(throws<std::domain_error>([&] { (void)held.wait(guard); }) && region.inspect().held_by_me);
     CHECK(throws<whenlock::error>([&] { ++*region.enter(); }));
+    whenlock::region<int[1]> closed;
+    closed.close();
+    CHECK(throws<whenlock::error>([&] { for (int &item : closed.enter()) item++; }));
 }
 
 static void an_exception_outranks_the_invariant_that_it_broke() {
@@ -188,6 +259,11 @@ int main() {
         choose_runs_the_arm_that_it_reports();
         a_configured_region_has_a_name_an_invariant_and_counters();
         tokens_end_waits();
+        the_earliest_of_several_times_counts();
+        times_neither_wrap_nor_end_early();
+        a_state_may_overload_the_address_operator();
+        a_loop_over_a_hold_stays_inside();
+        a_region_destroys_its_state_once();
 #ifdef __cpp_exceptions
         exceptions_reach_their_owners();
         an_exception_outranks_the_invariant_that_it_broke();

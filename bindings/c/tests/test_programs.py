@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from toolchain import C_TESTS, ROOT, SCENARIOS, attempt, build, build_c_tests, c_tests, run
+from toolchain import ROOT, attempt, build, build_c_tests, c_tests, run
 
 
 @pytest.mark.parametrize(
@@ -32,21 +32,6 @@ def test_shared_regions_on_other_systems(program, test):
 def test_check_mode_has_nothing_to_say_of_correct_programs(program, test, engine):
     done = attempt(build_c_tests(program), test, engine, env={**os.environ, "WHENLOCK_CHECK": "1"})
     assert done.returncode == 0 and "whenlock:" not in done.stderr, done.stderr
-
-
-@pytest.mark.parametrize(
-    ("compiler", "standard", "exceptions"),
-    [
-        ("g++", "c++17", "no-"),
-        ("g++", "c++20", ""),
-        ("clang++", "c++17", ""),
-        ("clang++", "c++20", "no-"),
-    ],
-)
-def test_cpp(compiler, standard, exceptions):
-    support = build("measure.o", "-c", SCENARIOS / "measure.c", link=())
-    arguments = (f"-f{exceptions}exceptions", f"-I{SCENARIOS}", C_TESTS / "cpp.cc", support)
-    run(build(f"cpp-{compiler}-{standard}", *arguments, compiler=compiler, standard=standard))
 
 
 @pytest.mark.parametrize("source", sorted(ROOT.glob("c-examples/*.c")), ids=lambda path: path.stem)

@@ -1,0 +1,147 @@
+"""whenlock.hpp, as gcc and clang build it."""
+
+import os
+import re
+import signal
+
+import pytest
+from toolchain import BUILD, C_TESTS, ROOT, SCENARIOS, SHARED, attempt, build, run, tool
+
+UNCHECKED = {**os.environ, "WHENLOCK_CHECK": "0"}
+CHECKED = {**os.environ, "WHENLOCK_CHECK": "1"}
+
+
+def program(source, *flags, compiler="g++", standard="c++17", link=SHARED, suffix=""):
+    support = build("measure.o", "-c", SCENARIOS / "measure.c", link=())
+    arguments = (*flags, f"-I{SCENARIOS}", C_TESTS / f"{source}.cc", support)
+    name = f"{source}-{compiler}-{standard}{suffix}"
+    return build(name, *arguments, compiler=compiler, standard=standard, link=link)
+
+
+def diagnostics(compiler, source, *flags):
+    return attempt(tool(compiler), "-std=c++17", "-Wall", f"-I{ROOT}/include", *flags, source)
+
+
+@pytest.mark.parametrize(
+    ("compiler", "standard", "flags"),
+    [
+        ("g++", "c++17", "-fno-exceptions -O0"),
+        ("g++", "c++20", "-O1"),
+        ("clang++", "c++17", "-O0"),
+        ("clang++", "c++20", "-fno-exceptions -O0"),
+    ],
+)
+def test_the_calls(compiler, standard, flags):
+    run(program("cpp", *flags.split(), compiler=compiler, standard=standard))
+
+
+@pytest.mark.parametrize(("compiler", "standard"), [("g++", "c++17"), ("clang++", "c++20")])
+def test_a_key_and_its_target_compare_as_their_types_do(compiler, standard):
+    run(program("cpp_keys", "-O0", compiler=compiler, standard=standard))
+
+
+def test_what_would_be_ignored_draws_a_diagnostic(tmp_path):
+    (tmp_path / "wrong.cc").write_text("""
+        #include <whenlock.hpp>
+        void wrong(whenlock::region<int> &r, whenlock::cancel_token &a, whenlock::cancel_token &b) {
+            (void)r.enter({a, b});
+            (void)r.when(whenlock::at_least([](int n) { return n; }, std::chrono::seconds(1)));
+        }""")
+    said = diagnostics("g++", tmp_path / "wrong.cc", "-fsyntax-only").stderr
+    assert "only the last token" in said and "cannot be compared" in said
+
+
+def test_the_header_suits_msvc_and_windows_h(tmp_path):
+    header = (ROOT / "include/whenlock.hpp").read_text()
+    (tmp_path / "first.h").write_text(
+        "\n".join(re.findall(r"^#include <\w+>", header, re.M))
+        + "\n#undef __cplusplus\n#define __cplusplus 199711L\n"
+    )
+    if os.uname().machine != "x86_64":
+        pytest.skip("only x86-64 can narrow its long double")
+    flags = ("-w", "-O0", "-mlong-double-64", "-include", tmp_path / "first.h")
+    run(program("cpp_portable", *flags, standard="c++20"))
+
+
+# Whether the state of the static region is destroyed, where that does not depend on timing.
+EXITS = {
+    "held_by_the_exiting_thread": True,
+    "exit_from_a_body_on_another_thread": True,
+    "read_by_the_exiting_thread": False,
+    "held_by_another_thread": False,
+    "waited_for": None,
+    "entered_again_and_again": None,
+    "entered_after_its_destructor": True,
+    "idle": True,
+    "closed": True,
+    "a_token_with_a_waiter_and_a_child": False,
+}
+
+
+@pytest.fixture(scope="module", params=["dynamic", "static, on an older C library"])
+def exiting(request, tmp_path_factory):
+    if request.param == "dynamic":
+        return program("cpp_exit", "-O0")
+    older = tmp_path_factory.mktemp("older") / "older.h"
+    older.write_text("#include <dlfcn.h>\n#undef DLFO_STRUCT_HAS_EH_DBASE\n")
+    link = (BUILD / "lib/libwhenlock.a", "-static")
+    return program("cpp_exit", "-O0", "-include", older, compiler="clang++", link=link)
+
+
+@pytest.mark.parametrize("scenario", EXITS)
+def test_exit_keeps_its_status_and_its_output(exiting, scenario, engine):
+    done = attempt(exiting, scenario, engine, env=UNCHECKED)
+    assert (done.returncode, done.stderr) == (7, "")
+    assert done.stdout in ("result\n", "result\njournal closed\n")
+    assert EXITS[scenario] in (None, "journal" in done.stdout)
+
+
+def test_check_mode_has_nothing_to_say_of_static_regions(exiting):
+    done = attempt(exiting, "idle", "relay", env=CHECKED)
+    assert (done.returncode, done.stdout, done.stderr) == (7, "result\njournal closed\n", "")
+
+
+@pytest.mark.parametrize("scenario", ["an_automatic_region", "a_heap_region", "an_automatic_token"])
+def test_destroying_anything_else_that_is_in_use_aborts(exiting, scenario, engine):
+    done = attempt(exiting, scenario, engine)
+    assert done.returncode == -signal.SIGABRT and "in use" in done.stderr
+
+
+@pytest.mark.parametrize("compiler", ["g++", "clang++"])
+def test_a_reference_that_outlives_a_temporary_hold_draws_a_warning(compiler):
+    source = C_TESTS / "cpp_dangling.cc"
+    lines = source.read_text().splitlines()
+    done = diagnostics(compiler, source, "-Wextra", "-O2", "-S", "-o", "-")
+    assert done.returncode == 0, done.stderr
+    numbers = {int(number) for number in re.findall(r"cpp_dangling\.cc:(\d+)", done.stderr)}
+    warned = set(re.findall(r"void (\w+)", "".join(lines[number - 1] for number in numbers)))
+    wrong = set(re.findall(r"void (wrong_\w+)", "".join(lines)))
+    assert warned == wrong - ({"wrong_arrow"} if compiler == "clang++" else set())
+    assert all("-Wdangling" in line for line in done.stderr.splitlines() if "warning:" in line)
+
+
+@pytest.fixture(scope="module", params=["g++", "clang++"])
+def untested(request):
+    return program("cpp_untested", "-O0", compiler=request.param)
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    ["closed", "read", "timed_out", "entered_twice", "left_early", "moved", "outlives_its_region"],
+)
+def test_check_mode_reports_a_failed_entry_that_is_never_tested(untested, scenario):
+    done = attempt(untested, scenario, env=CHECKED)
+    assert done.returncode == 0
+    assert re.fullmatch(r"whenlock: an entry to region 0x\w+ failed .*\n", done.stderr)
+    assert attempt(untested, scenario, env=UNCHECKED).stderr == ""
+
+
+def test_check_mode_accepts_failures_that_are_tested_or_discarded(untested):
+    done = attempt(untested, "correct", env=CHECKED)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("name", ["jobs\n\x1b[2J\r\x7f\x9b\u2028%s", "jobs" + "\n" * 500])
+def test_a_name_stays_text_in_a_report(untested, name):
+    said = attempt(untested, "outlives_its_region", name, env=CHECKED).stderr
+    assert re.fullmatch(r'whenlock: an entry to region "jobs\\x0a[ -~]*closed\n', said)
