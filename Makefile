@@ -26,7 +26,7 @@ C_ABI := $(CORE) bindings/c/Cargo.toml $(wildcard bindings/c/src/*.rs)
 LIBRARIES := $(LIB)/$(SONAME) $(LIB)/libwhenlock.a
 
 .PHONY: all install header python demo test lint test-rust test-python test-models
-.PHONY: models loom mutants soak soak-kills packages cross bench figures clean
+.PHONY: models loom mutants soak soak-kills packages compat cross bench figures clean
 .DELETE_ON_ERROR:
 
 all: $(LIBRARIES)
@@ -155,6 +155,9 @@ soak-kills: $(LIBRARIES) python
 
 packages: $(LIBRARIES) python
 	.ci/packages
+
+compat: $(LIBRARIES) python
+	.ci/compat
 
 cross:
 	.ci/cross

@@ -1,0 +1,117 @@
+/* usage: compat_peer NAME ROLE
+ * One process on a shared region. .ci/compat builds it with a released library and with today's, and
+ * runs one of each side by side. */
+#define _DEFAULT_SOURCE
+#include <sched.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+#include <whenlock.h>
+
+#define CHECK(condition) ((condition) ? (void)0 : (fprintf(stderr, "%s:%d: %s\n", __FILE__, __LINE__, #condition), exit(1)))
+
+/* A waiter that is never woken still looks every 50 ms. So many turns would then outlast the watchdog. */
+enum { TURNS = 4000, ENTRIES = 10000, WATCHDOG_SECONDS = 90 };
+enum stage { WORKING, SURVIVOR_WAITS, HALF_WRITTEN, REPAIRED, LAST_WAITS };
+
+static whenlock_t region;
+static volatile struct {
+    long turn, entries, inside, stage;
+} *state;
+
+static bool has_turn(void *side) { return state->turn % 2 == *(long *)side; }
+static bool is_at(void *stage) { return state->stage == *(long *)stage; }
+static bool never(void *unused) { return (void)unused, false; }
+
+static void open_region(const char *name, uint32_t flags) {
+    void *memory;
+    size_t size = sizeof *state;
+    CHECK(whenlock_shared_open(&region, name, flags, &memory, &size) == WHENLOCK_OK);
+    state = memory;
+}
+
+static void enter_at(long stage) { CHECK(whenlock_enter(&region, is_at, &stage) == WHENLOCK_OK); }
+static void leave(void) { CHECK(whenlock_leave(&region) == WHENLOCK_OK); }
+
+/* It sometimes yields while inside, so that the other process finds the region held even on one core. */
+static void count(void *unused) {
+    (void)unused;
+    CHECK(++state->inside == 1);
+    long entries = state->entries;
+    if (entries % 64 == 0) sched_yield();
+    state->entries = entries + 1;
+    state->inside--;
+}
+
+/* Each turn is followed by a wait whose guard is false, so both sides wait and both wake the other. */
+static void work(long side) {
+    CHECK(whenlock_enter(&region, NULL, NULL) == WHENLOCK_OK);
+    for (long turn = side; turn < 2 * TURNS; turn += 2) {
+        CHECK(whenlock_await(&region, has_turn, &side) == WHENLOCK_OK && state->turn == turn);
+        state->turn++;
+    }
+    leave();
+    for (int i = 0; i < ENTRIES; i++) CHECK(whenlock_when(&region, NULL, count, NULL) == WHENLOCK_OK);
+}
+
+static bool repair(void *unused) {
+    (void)unused;
+    CHECK(state->stage == HALF_WRITTEN);
+    state->stage = REPAIRED;
+    return true;
+}
+
+static void survive(void) {
+    enter_at(WORKING);
+    CHECK(state->turn == 2 * TURNS && state->entries == 2 * ENTRIES);
+    state->stage = SURVIVOR_WAITS;
+    CHECK(whenlock_await(&region, never, NULL) == WHENLOCK_OWNER_DIED);
+    CHECK(whenlock_shared_repair(&region, repair, NULL, WHENLOCK_FOREVER) == WHENLOCK_OK);
+    leave();
+}
+
+static void die(const char *name) {
+    pid_t victim = fork();
+    if (victim == 0) {
+        alarm(WATCHDOG_SECONDS);
+        open_region(name, 0);
+        enter_at(SURVIVOR_WAITS);
+        state->stage = HALF_WRITTEN;
+        raise(SIGKILL);
+    }
+    int status;
+    CHECK(waitpid(victim, &status, 0) == victim && WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL);
+}
+
+static void outwait(void) {
+    enter_at(REPAIRED);
+    state->stage = LAST_WAITS;
+    CHECK(whenlock_await(&region, never, NULL) == WHENLOCK_CLOSED);
+    leave();
+}
+
+static void close_region(void) {
+    enter_at(LAST_WAITS);
+    leave();
+    CHECK(whenlock_close(&region) == WHENLOCK_OK);
+}
+
+int main(int argc, char **argv) {
+    CHECK(argc == 3);
+    alarm(WATCHDOG_SECONDS);
+    const char *name = argv[1], *role = argv[2];
+    if (!strcmp(role, "unlink")) return whenlock_shared_unlink(name);
+    if (!strcmp(role, "die")) return die(name), 0;
+
+    open_region(name, strcmp(role, "create") ? 0 : WHENLOCK_CREATE);
+    if (!strcmp(role, "even")) work(0);
+    else if (!strcmp(role, "odd")) work(1);
+    else if (!strcmp(role, "survive")) survive();
+    else if (!strcmp(role, "outwait")) outwait();
+    else if (!strcmp(role, "close")) close_region();
+    else CHECK(!strcmp(role, "create"));
+    return whenlock_destroy(&region);
+}
