@@ -73,7 +73,7 @@ build/venv/ready: python/requirements-dev.txt
 
 python: build/venv/whenlock
 build/venv/whenlock: build/venv/ready pyproject.toml $(C_ABI) $(wildcard include/*) bindings/python/Cargo.toml \
-		$(wildcard bindings/python/src/*.rs python/whenlock/*.py*)
+		$(shell find bindings/python -name '*.rs') $(wildcard python/whenlock/*.py*)
 	PATH="$(CURDIR)/$(VENV):$$PATH" $(VENV)/pip install --quiet --no-build-isolation --force-reinstall .
 	touch $@
 

@@ -91,19 +91,6 @@ def test_a_cycle_through_a_bound_method_is_collected():
     assert alive() is None
 
 
-def test_a_dropped_object_that_the_collector_shows_is_harmless():
-    region = Region(1)
-    method = type(region.__enter__)
-    region.when().__exit__  # noqa: B018
-    shown = [each for each in gc.get_objects() if type(each) in (Entry, method)]
-    spares = [each for each in shown if gc.get_referents(each) == [type(each)]]
-    assert {type(spare) for spare in spares} == {Entry, method}
-    with region.when():
-        for spare in spares:
-            with pytest.raises(ReferenceError):
-                spare() if callable(spare) else spare.run(pytest.fail)
-
-
 def test_a_region_can_be_subclassed():
     class Counter(Region):
         def bump(self):

@@ -1,4 +1,4 @@
-from asyncio import Future
+from asyncio import AbstractEventLoop, Future
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from types import GenericAlias, TracebackType
 from typing import (
@@ -27,13 +27,12 @@ __all__ = [
     "Region",
     "Unsupported",
     "_Attempt",
-    "_Desk",
+    "_Hold",
     "_Segment",
     "_SharedBase",
+    "_Wakeups",
     "__version__",
-    "_leave_task",
-    "_task_hold",
-    "_test_inside",
+    "_leave",
 ]
 
 _T = TypeVar("_T")
@@ -274,8 +273,8 @@ class Region(Generic[_T]):
     def __class_getitem__(cls, key: Any) -> GenericAlias: ...
 
 @final
-class _Desk:
-    def __new__(cls) -> _Desk: ...
+class _Wakeups:
+    def __new__(cls, event_loop: AbstractEventLoop) -> _Wakeups: ...
     @property
     def futures(self) -> dict[int, Future[bool]]: ...
     def fileno(self) -> int: ...
@@ -284,17 +283,23 @@ class _Desk:
 @final
 class _Attempt(Generic[_T]):
     def __new__(
-        cls,
-        entry: Entry[_T],
-        task: object,
-        manager: int,
-        desk: _Desk,
-        stepped_out: tuple[bool, int] | None = None,
-        returning: bool = False,
+        cls, entry: Entry[_T], task: object, block: tuple[int, int], wakeups: _Wakeups
     ) -> _Attempt[_T]: ...
+    @property
+    def key(self) -> int: ...
     def poll(self, timer_fired: bool) -> tuple[_T] | None: ...
     def patience(self) -> float | None: ...
     def abandon(self) -> None: ...
+
+@final
+class _Hold:
+    @staticmethod
+    def of(entry: Entry[Any], task: object) -> _Hold | None: ...
+    def test(self, entry: Entry[_T]) -> tuple[_T] | None: ...
+    def step_out(self, entry: Entry[Any], wakeups: _Wakeups) -> None: ...
+    def is_out(self, entry: Entry[Any]) -> bool: ...
+    def resuming(self, entry: Entry[_T], wakeups: _Wakeups) -> _Attempt[_T]: ...
+    def returning(self, entry: Entry[_T], wakeups: _Wakeups) -> _Attempt[_T]: ...
 
 @final
 class _Segment:
@@ -311,8 +316,6 @@ class _SharedBase(Region[memoryview]):
         self, body: Callable[[memoryview], object], *, timeout: float | None = None
     ) -> bool: ...
 
-def _leave_task(
-    region: Region[Any], task: object, manager: int | None, any_task: bool, desk: _Desk | None
+def _leave(
+    region: Region[Any], task: object, block: tuple[int, int], wakeups: _Wakeups | None
 ) -> None: ...
-def _task_hold(region: Region[Any], task: object) -> tuple[bool, int]: ...
-def _test_inside(entry: Entry[_T]) -> tuple[_T] | None: ...

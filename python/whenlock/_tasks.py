@@ -1,40 +1,41 @@
 """The coroutines behind `async with`, `run_async` and `wait_async`."""
 
+from __future__ import annotations
+
 import asyncio
 import inspect
+import sys
 import weakref
-from collections.abc import Awaitable, Callable
-from threading import get_ident
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from whenlock._native import (
-    Entry,
-    Region,
-    _Attempt,
-    _Desk,
-    _leave_task,
-    _task_hold,
-    _test_inside,
-)
+from whenlock._native import Entry, NotHeld, Region, _Attempt, _Hold, _leave, _Wakeups
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-# By the id of its loop, which keeps a desk alive until it is closed.
-_desks: "weakref.WeakValueDictionary[int, _Desk]" = weakref.WeakValueDictionary()
+# Says which `async with` statement an entry or an exit belongs to.
+Block = tuple[int, int]
 
-# The (thread, manager) of each wait that is unwinding without the region, so that its `async with`
-# gives up nobody else's hold.
-_lost: list[tuple[int, int]] = []
+if sys.version_info >= (3, 11):
+    Timeout = TimeoutError
+else:
+
+    class Timeout(TimeoutError, asyncio.TimeoutError):
+        """What `except` catches by either name, as it does from Python 3.11 on."""
 
 
-def _desk_of(loop: asyncio.AbstractEventLoop) -> _Desk:
-    desk = _desks.get(id(loop))
-    if desk is None:
-        desk = _Desk()
-        loop.add_reader(desk.fileno(), desk.deliver)
-        _desks[id(loop)] = desk
-    return desk
+# By the id of its loop, which keeps it alive until the loop is closed.
+_wakeups: weakref.WeakValueDictionary[int, _Wakeups] = weakref.WeakValueDictionary()
+
+
+def _wakeups_of(loop: asyncio.AbstractEventLoop) -> _Wakeups:
+    wakeups = _wakeups.get(id(loop))
+    if wakeups is None:
+        wakeups = _Wakeups(loop)
+        loop.add_reader(wakeups.fileno(), wakeups.deliver)
+        _wakeups[id(loop)] = wakeups
+    return wakeups
 
 
 def current() -> object:
@@ -44,49 +45,53 @@ def current() -> object:
     return weakref.ref(task) if task else None
 
 
-def _ring(future: "asyncio.Future[bool]") -> None:
+class _Uncancellable(asyncio.Future[bool]):
+    """A task that awaits one sleeps on when it is cancelled, and hears of that when it wakes."""
+
+    def cancel(self, msg: object = None) -> bool:
+        return False
+
+
+def _fire(future: asyncio.Future[bool]) -> None:
     if not future.done():
         future.set_result(True)
 
 
-async def enter(
-    entry: Entry[T],
-    manager: object,
-    stepped_out: tuple[bool, int] | None = None,
-    returning: bool = False,
-) -> T:
+async def _sleep(attempt: _Attempt[Any], wakeups: _Wakeups, future: asyncio.Future[bool]) -> bool:
+    """Returns when the attempt should be polled again, and says whether its timer fired."""
+    wakeups.futures[attempt.key] = future
+    patience = attempt.patience()
+    timer = None if patience is None else future.get_loop().call_later(patience, _fire, future)
+    try:
+        return await future
+    finally:
+        wakeups.futures.pop(attempt.key, None)
+        if timer:
+            timer.cancel()
+
+
+async def enter(entry: Entry[T], block: Block | _Hold) -> T:
+    """Begins a block, or resumes a hold that has stepped out."""
     loop = asyncio.get_running_loop()
-    desk, task = _desk_of(loop), weakref.ref(asyncio.current_task(loop))
-    attempt = _Attempt(entry, task, id(manager), desk, stepped_out, returning)
+    wakeups = _wakeups_of(loop)
+    if isinstance(block, _Hold):
+        attempt = block.resuming(entry, wakeups)
+    else:
+        attempt = _Attempt(entry, weakref.ref(asyncio.current_task(loop)), block, wakeups)
     try:
         timer_fired = False
         while (inside := attempt.poll(timer_fired)) is None:
-            future = desk.futures[id(task)] = loop.create_future()
-            patience = attempt.patience()
-            timer = None if patience is None else loop.call_later(patience, _ring, future)
-            try:
-                timer_fired = await future
-            finally:
-                desk.futures.pop(id(task), None)
-                if timer:
-                    timer.cancel()
+            timer_fired = await _sleep(attempt, wakeups, loop.create_future())
     except BaseException:
         attempt.abandon()
         raise
     return inside[0]
 
 
-def _leave(region: Region[Any], manager: int | None, any_task: bool) -> None:
+async def leave(region: Region[Any], block: Block) -> None:
     # There is no running loop when the collector closes a coroutine.
     loop = asyncio._get_running_loop()
-    _leave_task(region, current(), manager, any_task, _desk_of(loop) if loop else None)
-
-
-async def leave(region: Region[Any], manager: object, kind: type[BaseException] | None) -> None:
-    if _lost and (get_ident(), id(manager)) in _lost:
-        return _lost.remove((get_ident(), id(manager)))
-    # Every task has the region itself, so that vouches for another task only while it is unwinding.
-    _leave(region, id(manager), manager is not region or kind is not None)
+    _leave(region, current(), block, _wakeups_of(loop) if loop else None)
 
 
 async def run(entry: Entry[T], body: Callable[[T], R | Awaitable[R]]) -> R:
@@ -95,33 +100,48 @@ async def run(entry: Entry[T], body: Callable[[T], R | Awaitable[R]]) -> R:
         return await value if inspect.isawaitable(value) else value
 
 
-async def wait(entry: Entry[T]) -> T:
-    if inside := _test_inside(entry):
+def wait(entry: Entry[T]) -> Coroutine[Any, Any, T]:
+    # The caller's hold is looked up now, since `wait_for` may run the coroutine in another task.
+    return _wait(entry, _Hold.of(entry, current()))
+
+
+async def _wait(entry: Entry[T], callers_hold: _Hold | None) -> T:
+    hold = _Hold.of(entry, current()) or callers_hold
+    if hold is None:
+        raise NotHeld("wait_async() works only inside the region: enter it with `async with` first")
+    if inside := hold.test(entry):
         return inside[0]
-    stepped_out = _task_hold(entry.region, current())
     try:
-        _leave(entry.region, None, False)
-        return await enter(entry, None, stepped_out)
-    except GeneratorExit:
-        _lost.append((get_ident(), stepped_out[1]))
+        hold.step_out(entry, _wakeups_of(asyncio.get_running_loop()))
+        return await enter(entry, hold)
+    except GeneratorExit:  # closed by the collector, so it cannot await
         raise
     except BaseException as error:
-        await _come_back(entry, stepped_out)
-        if isinstance(error, TimeoutError) and (inside := _test_inside(entry)):
+        timed_out = isinstance(error, TimeoutError)
+        await _come_back(entry, hold, after_the_others=timed_out)
+        if timed_out and (inside := hold.test(entry)):
             return inside[0]
         raise
 
 
-async def _come_back(entry: Entry[Any], stepped_out: tuple[bool, int]) -> None:
+async def _come_back(entry: Entry[Any], hold: _Hold, after_the_others: bool) -> None:
     """Enters again. A cancellation or a signal handler's exception is put off until then."""
-    put_off = None
-    while not entry.region.held_by_me:
-        try:
-            await enter(entry, None, stepped_out, returning=True)
-        except (GeneratorExit, RuntimeError):  # closed by the collector, or in the child of a fork
-            _lost.append((get_ident(), stepped_out[1]))
-            raise
-        except BaseException as error:
-            put_off = error
+    loop = asyncio.get_running_loop()
+    wakeups = _wakeups_of(loop)
+    attempt, put_off, timer_fired = hold.returning(entry, wakeups), None, False
+    try:
+        while hold.is_out(entry):
+            try:
+                if after_the_others:  # with a timeout of 0, the loop has not had a turn yet
+                    after_the_others = False
+                    await asyncio.sleep(0)
+                elif attempt.poll(timer_fired) is None:
+                    timer_fired = await _sleep(attempt, wakeups, _Uncancellable(loop=loop))
+            except (GeneratorExit, RuntimeError):  # closed by the collector, or in a fork's child
+                raise
+            except BaseException as error:
+                put_off = error
+    finally:
+        attempt.abandon()
     if put_off:
         raise put_off

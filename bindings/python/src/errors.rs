@@ -1,5 +1,8 @@
+//! The exceptions, and the messages that more than one place raises.
+
+use pyo3::create_exception;
 use pyo3::exceptions::{PyAssertionError, PyException, PyRuntimeError, PyTimeoutError};
-use pyo3::{PyErr, create_exception};
+use pyo3::prelude::*;
 use whenlock::Error;
 use whenlock::raw::RawRegion;
 
@@ -42,24 +45,6 @@ create_exception!(
     "A body left the region's invariant false."
 );
 
-/// A boxed exception. A `PyErr` is so large that moving results costs a tenth of an entry.
-pub(crate) struct Raised(Box<PyErr>);
-
-pub(crate) type Fallible<T> = Result<T, Raised>;
-
-impl From<PyErr> for Raised {
-    #[cold]
-    fn from(error: PyErr) -> Self {
-        Self(Box::new(error))
-    }
-}
-
-impl From<Raised> for PyErr {
-    fn from(raised: Raised) -> Self {
-        *raised.0
-    }
-}
-
 #[cold]
 pub(crate) fn from_core(error: Error, region: &RawRegion) -> PyErr {
     match error {
@@ -92,4 +77,37 @@ pub(crate) fn blocking_on_loop() -> PyErr {
     Deadlock::new_err(
         "a task on this thread is inside the region, so blocking here would hang: use `async with`",
     )
+}
+
+#[cold]
+pub(crate) fn task_reentry() -> PyErr {
+    Deadlock::new_err(
+        "this task is already inside the region: regions are not re-entrant, and a reader cannot \
+         upgrade. If it entered in an async generator that it did not finish, that generator is \
+         still inside: iterate it under `async with contextlib.aclosing(...)`",
+    )
+}
+
+/// The name of `object`'s class, for a message.
+#[cold]
+pub(crate) fn class_of(object: &Bound<'_, PyAny>) -> String {
+    object.get_type().name().map_or_else(|_| "?".into(), |name| printable(&name.to_string_lossy()))
+}
+
+/// `text`, with an escape in place of anything that could add a line or command a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    let mut shown = String::new();
+    for character in text.chars() {
+        // The rest are the separators of lines and paragraphs, and the controls of direction.
+        match character {
+            '\0'..='\x1f'
+            | '\x7f'..='\u{9f}'
+            | '\u{2028}'..='\u{202e}'
+            | '\u{2066}'..='\u{2069}' => {
+                shown.extend(character.escape_default());
+            }
+            _ => shown.push(character),
+        }
+    }
+    shown
 }

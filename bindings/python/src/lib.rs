@@ -1,29 +1,25 @@
-//! The Python module. It converts arguments and results, and holds no waiting logic. Only a
-//! coroutine can await, so `whenlock/_tasks.py` sequences the steps of a task's wait from inside.
+//! The Python module. It converts arguments and results, and holds no waiting logic.
+//!
+//! Each part imports only those below it:
+//!
+//! | part | what it has |
+//! |---|---|
+//! | `tasks`, `shared` | what `whenlock/_tasks.py` and `whenlock/_shared.py` are built on |
+//! | `region` | `Region`, `Entry` and `CancelToken` |
+//! | `lock` | a core region with Python state: every unsafe call of the core, behind a safe front |
+//! | `errors` | the exceptions, and their messages |
+//! | `cpython` | every raw call of CPython, behind a safe front |
 
-mod arguments;
-mod calls;
-mod condition;
-mod desk;
-mod dump;
-mod entry;
+#![deny(unsafe_code)]
+
+#[allow(unsafe_code)]
+mod cpython;
 mod errors;
-mod fork;
-mod holders;
-mod interpreter;
-mod invariant;
-mod lender;
-mod light;
-mod memory;
-mod methods;
-mod quick;
+#[allow(unsafe_code)]
+mod lock;
 mod region;
-mod segment;
+mod shared;
 mod tasks;
-mod token;
-mod types;
-mod ways;
-mod with;
 
 use pyo3::prelude::*;
 // The module exports the C API too, for extensions to link with.
@@ -37,25 +33,17 @@ mod _native {
         Cancelled, Closed, Deadlock, GuardFalse, InvariantError, NotHeld, OwnerDied, Unsupported,
     };
     #[pymodule_export]
-    use crate::region::Region;
-    #[pymodule_export]
     use crate::{
-        desk::Desk,
-        holders::{leave_task, task_hold},
-        segment::{Segment, SharedBase},
-        tasks::{TaskAttempt, test_inside},
-        token::CancelToken,
+        region::{CancelToken, Region},
+        shared::{Segment, SharedBase},
+        tasks::{Attempt, Hold, Wakeups, leave},
     };
 
     #[pymodule_init]
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
         module.add("__version__", env!("CARGO_PKG_VERSION"))?;
-        let py = module.py();
-        types::init(py)?;
-        calls::init();
-        with::init(py)?;
-        quick::add_to(&py.get_type::<Region>())?;
-        module.add("Entry", entry::define(py)?)?;
-        interpreter::init(module)
+        cpython::init(module.py())?;
+        lock::init(module)?;
+        region::init(module)
     }
 }

@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use whenlock::raw::{RawRegion, RawToken};
 
-pub(crate) static REGIONS: Registry<RawRegion> = Registry::new();
+pub(super) static REGIONS: Registry<RawRegion> = Registry::new();
 pub(crate) static TOKENS: Registry<RawToken> = Registry::new();
 static FORKS: AtomicUsize = AtomicUsize::new(0);
 
@@ -46,14 +46,14 @@ impl<T> Registry<T> {
 }
 
 /// How many forks lie between the first process and this one.
-pub(crate) fn generation() -> usize {
+pub(super) fn generation() -> usize {
     FORKS.load(Relaxed)
 }
 
 /// # Safety
 ///
 /// The calling thread is the only one in the process.
-pub(crate) unsafe fn reset() {
+pub(super) unsafe fn reset() {
     FORKS.fetch_add(1, Relaxed);
     // SAFETY: what is registered is alive, and a task's attempt checks the generation.
     unsafe {

@@ -1,8 +1,10 @@
-use pyo3::prelude::*;
-use whenlock::raw::RawToken;
+//! `CancelToken`.
 
-use crate::arguments::{Limits, Object};
-use crate::fork;
+use pyo3::prelude::*;
+
+use super::Limits;
+use crate::cpython::Object;
+use crate::lock::fork;
 
 /// Ends any number of waits, on any number of regions, from any thread.
 ///
@@ -11,13 +13,7 @@ use crate::fork;
 /// the clock of `time.monotonic`.
 #[pyclass(frozen, weakref, module = "whenlock")]
 pub(crate) struct CancelToken {
-    token: whenlock::CancelToken,
-}
-
-impl CancelToken {
-    pub(crate) fn raw(&self) -> &RawToken {
-        self.token.raw()
-    }
+    pub(super) token: whenlock::CancelToken,
 }
 
 #[pymethods]
@@ -56,6 +52,6 @@ impl CancelToken {
 
 impl Drop for CancelToken {
     fn drop(&mut self) {
-        fork::TOKENS.remove(self.raw());
+        fork::TOKENS.remove(self.token.raw());
     }
 }

@@ -1,17 +1,21 @@
 //! Checks on what users pass, with errors that name the cause and the fix.
 
 use pyo3::exceptions::{PyOverflowError, PyTypeError, PyValueError};
+use pyo3::intern;
 use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
 use whenlock::Engine;
 use whenlock::raw::{Deadline, Terms, Timeout};
 
-use crate::errors::Fallible;
-use crate::methods;
-use crate::token::CancelToken;
+use super::CancelToken;
+use crate::cpython::{Fallible, Object, methods};
+use crate::errors;
+use crate::lock::{self, Condition};
 
-pub(crate) type Object<'py> = Bound<'py, PyAny>;
+/// So that an endless iterator is an error, and does not use up the memory.
+const MOST_ARMS: usize = 1 << 20;
 
-pub(crate) fn engine(name: &str) -> PyResult<Engine> {
+pub(super) fn engine(name: &str) -> PyResult<Engine> {
     match name {
         "relay" => Ok(Engine::Relay),
         "rem" => Ok(Engine::Rem),
@@ -25,7 +29,7 @@ pub(crate) fn engine(name: &str) -> PyResult<Engine> {
 pub(crate) struct Limits {
     timeout: Timeout,
     deadline: Deadline,
-    token: Option<Py<CancelToken>>,
+    pub(super) token: Option<Py<CancelToken>>,
 }
 
 impl Limits {
@@ -49,13 +53,13 @@ impl Limits {
     }
 
     #[inline]
-    pub(crate) fn token(&self) -> Option<&Py<CancelToken>> {
-        self.token.as_ref()
+    pub(crate) fn token(&self) -> Option<&whenlock::CancelToken> {
+        self.token.as_ref().map(|token| &token.get().token)
     }
 
     #[inline]
     pub(crate) fn terms(&self) -> Terms<'_> {
-        let token = self.token.as_ref().map(|token| token.get().raw());
+        let token = self.token().map(whenlock::CancelToken::raw);
         Terms { deadline: self.deadline, token, ..Terms::within(self.timeout) }
     }
 }
@@ -75,13 +79,16 @@ fn parse_timeout(value: &Object<'_>) -> PyResult<Timeout> {
 }
 
 fn parse_deadline(value: &Object<'_>) -> PyResult<Deadline> {
-    let deadline = seconds(value, "deadline")?;
+    static TIME: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
+
+    let (py, deadline) = (value.py(), seconds(value, "deadline")?);
     if deadline.is_nan() {
         return Err(PyValueError::new_err(
             "deadline must be in seconds of time.monotonic(), or None for no limit, not NaN",
         ));
     }
-    let now: f64 = value.py().import("time")?.call_method0("monotonic")?.extract()?;
+    let time = TIME.get_or_try_init(py, || py.import("time").map(Bound::unbind))?.bind(py);
+    let now: f64 = time.call_method0(intern!(py, "monotonic"))?.extract()?;
     Ok(from_seconds(deadline - now).start())
 }
 
@@ -90,7 +97,7 @@ fn parse_token(value: &Object<'_>) -> PyResult<Py<CancelToken>> {
         Ok(token) => Ok(token.clone().unbind()),
         Err(_) => Err(PyTypeError::new_err(format!(
             "token must be a CancelToken or None, not {}",
-            value.get_type().name()?
+            errors::class_of(value)
         ))),
     }
 }
@@ -98,29 +105,35 @@ fn parse_token(value: &Object<'_>) -> PyResult<Py<CancelToken>> {
 fn seconds(value: &Bound<'_, PyAny>, name: &str) -> PyResult<f64> {
     match value.extract::<f64>() {
         Err(error) if error.is_instance_of::<PyOverflowError>(value.py()) => {
-            methods::attached(value.py(), || drop(error));
+            methods::counted(value.py(), || drop(error));
             Ok(if value.gt(0)? { f64::INFINITY } else { f64::NEG_INFINITY })
         }
         Err(error) if error.is_instance_of::<PyTypeError>(value.py()) => {
             Err(PyTypeError::new_err(format!(
                 "{name} must be a number of seconds, or None for no limit, not {}",
-                value.get_type().name()?
+                errors::class_of(value)
             )))
         }
         other => other,
     }
 }
 
-/// Checks that `value`, which is the caller's `role`, can be called.
-#[inline]
-pub(crate) fn callable(value: &Bound<'_, PyAny>, role: &str) -> Fallible<()> {
-    if value.is_callable() { Ok(()) } else { Err(not_callable(value, role)?.into()) }
-}
-
-#[cold]
-fn not_callable(value: &Bound<'_, PyAny>, role: &str) -> PyResult<PyErr> {
-    Ok(PyTypeError::new_err(format!(
-        "the {role} must be callable, not {}: pass a function of the state, as in `lambda state: ...`",
-        value.get_type().name()?
-    )))
+/// The `(guard, body)` pairs of a choice.
+pub(super) fn arms<'py>(pairs: &Object<'py>) -> PyResult<Vec<(Condition, Object<'py>)>> {
+    // Not `collect`, which would trust the iterator's word for its length.
+    let mut arms = Vec::new();
+    for pair in pairs.try_iter()? {
+        if arms.len() == MOST_ARMS {
+            let limit = format!("choose() takes at most {MOST_ARMS} (guard, body) pairs");
+            return Err(PyValueError::new_err(limit));
+        }
+        let (guard, body) = (pair?.extract::<(Option<Object<'py>>, Object<'py>)>())
+            .map_err(|_| PyTypeError::new_err("each arm must be a (guard, body) tuple"))?;
+        lock::callable(&body, "body")?;
+        arms.push((Condition::guard(guard.as_ref())?, body));
+    }
+    if arms.is_empty() {
+        return Err(PyValueError::new_err("choose() needs at least one (guard, body) pair"));
+    }
+    Ok(arms)
 }

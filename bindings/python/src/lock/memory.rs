@@ -6,12 +6,13 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
-use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyCapsule, PyInt};
 use whenlock::raw::RawRegion;
 
-use crate::fork;
+use super::fork;
+use crate::cpython::{Object, capsule};
+use crate::errors;
 
 const CAPSULE_NAME: &CStr = c"whenlock_t";
 
@@ -19,7 +20,7 @@ const CAPSULE_NAME: &CStr = c"whenlock_t";
 #[repr(C, align(64))]
 struct Block(UnsafeCell<RawRegion>);
 
-/// A region that Python made, or one that native code owns.
+/// A region that Python made, or one that native code owns. A clone is the same region.
 pub(crate) struct Memory {
     region: NonNull<RawRegion>,
     owned: bool,
@@ -39,7 +40,7 @@ impl Memory {
     /// # Safety
     ///
     /// A capsule or an address that passes the checks names a region that outlives the result.
-    pub(crate) unsafe fn adopt(handle: &Bound<'_, PyAny>) -> PyResult<Self> {
+    pub(super) unsafe fn adopt(handle: &Object<'_>) -> PyResult<Self> {
         /// No system maps the first page, and a small number is a likely mistake.
         const LOWEST_ADDRESS: usize = 4096;
 
@@ -53,24 +54,18 @@ impl Memory {
         } else {
             return Err(PyTypeError::new_err(format!(
                 "expected a capsule or the int address of a whenlock_t, not {}",
-                handle.get_type().name()?
+                errors::class_of(handle)
             )));
         };
+        let shown = if address == 0 { "that".into() } else { format!("{address:#x}") };
         let plausible = if address < LOWEST_ADDRESS { 0 } else { address };
         // SAFETY: the caller's promise.
         match unsafe { RawRegion::from_ptr(plausible as _) } {
             Some(region) => Ok(Self::register(region.into(), false)),
             None => Err(PyValueError::new_err(format!(
-                "{handle} is not the address of an initialised whenlock_t"
+                "{shown} is not the address of an initialised whenlock_t"
             ))),
         }
-    }
-
-    /// # Safety
-    ///
-    /// `self` outlives the result.
-    pub(crate) unsafe fn alias(&self) -> Self {
-        Self::register(self.region, false)
     }
 
     fn register(region: NonNull<RawRegion>, owned: bool) -> Self {
@@ -82,26 +77,15 @@ impl Memory {
         self.region.as_ptr() as usize
     }
 
-    /// A capsule of this region that keeps `keeper` alive, which in turn must keep `self` alive.
-    pub(crate) fn capsule<'py>(
-        &self,
-        keeper: Bound<'py, PyAny>,
-    ) -> PyResult<Bound<'py, PyCapsule>> {
-        unsafe extern "C" fn release_keeper(capsule: *mut ffi::PyObject) {
-            // SAFETY: the context is NULL, or the reference that was stored below.
-            unsafe { ffi::Py_DecRef(ffi::PyCapsule_GetContext(capsule).cast()) };
-        }
-        // SAFETY: the keeper keeps the pointer valid.
-        let capsule = unsafe {
-            PyCapsule::new_with_pointer_and_destructor(
-                keeper.py(),
-                self.region.cast(),
-                CAPSULE_NAME,
-                Some(release_keeper),
-            )
-        }?;
-        capsule.set_context(keeper.into_ptr().cast())?;
-        Ok(capsule)
+    /// A capsule of this region that keeps `owner` alive, which in turn must keep `self` alive.
+    pub(crate) fn capsule<'py>(&self, owner: Object<'py>) -> PyResult<Bound<'py, PyCapsule>> {
+        capsule::owned_by(owner, self.region.cast(), CAPSULE_NAME)
+    }
+}
+
+impl Clone for Memory {
+    fn clone(&self) -> Self {
+        Self::register(self.region, self.owned)
     }
 }
 
@@ -110,7 +94,7 @@ impl Deref for Memory {
 
     #[inline]
     fn deref(&self) -> &RawRegion {
-        // SAFETY: it is freed only by `drop`, or was promised to outlive `self`.
+        // SAFETY: it is freed only by the last `drop`, or was promised to outlive `self`.
         unsafe { self.region.as_ref() }
     }
 }

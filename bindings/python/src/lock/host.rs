@@ -8,27 +8,19 @@ use std::thread;
 use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
-use pyo3::ffi;
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
 use pyo3::types::IntoPyDict;
-pub(crate) use whenlock::raw::this_thread;
 use whenlock::raw::{Host, Runtime, Timeout};
 
-use crate::errors::Fallible;
-use crate::fork;
+use super::fork;
+use crate::cpython::{self, Fallible, shutdown, threads};
 
 /// How long the main thread waits before it looks for signals. Ctrl-C is promised within 100 ms.
-const MAIN_STINT: Duration = Duration::from_millis(40);
+const SIGNAL_INTERVAL: Duration = Duration::from_millis(40);
 /// How often a daemon thread tries again once the interpreter has begun to exit. Nothing depends
 /// on its value.
 const EXIT_POLL: Duration = Duration::from_millis(1);
 
-static MAIN_THREAD: AtomicUsize = AtomicUsize::new(0);
-static IS_FINALIZING: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
-
-/// Exit handlers have begun, so any thread but the main one may soon be stopped for good.
-static EXITING: AtomicBool = AtomicBool::new(false);
 /// Threads that other waiters depend on, and that do not have the GIL back yet.
 static RESUMING: AtomicUsize = AtomicUsize::new(0);
 
@@ -38,10 +30,6 @@ static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 pub(crate) fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
     let py = module.py();
-    let main_thread = py.import("threading")?.call_method0("main_thread")?;
-    MAIN_THREAD.store(main_thread.getattr("ident")?.extract()?, Relaxed);
-    IS_FINALIZING
-        .get_or_try_init(py, || py.import("sys")?.getattr("is_finalizing").map(Bound::unbind))?;
     py.import("atexit")?.call_method1("register", (wrap_pyfunction!(before_exit, module)?,))?;
     if let Some(register) = py.import("os")?.getattr_opt("register_at_fork")? {
         let hooks = [("after_in_child", wrap_pyfunction!(after_fork, module)?)];
@@ -53,8 +41,8 @@ pub(crate) fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
 /// From here on no waiter is left depending on a daemon thread.
 #[pyfunction]
 fn before_exit(py: Python<'_>) {
-    // SeqCst, with `will_resume`: either that sees this store, or this sees its count.
-    EXITING.store(true, SeqCst);
+    // SeqCst, with `will_resume`: either that sees the exit begin, or this sees its count.
+    shutdown::begin(py);
     while RESUMING.load(SeqCst) != 0 {
         py.detach(|| thread::sleep(EXIT_POLL));
     }
@@ -62,18 +50,14 @@ fn before_exit(py: Python<'_>) {
 
 #[pyfunction]
 fn after_fork() {
-    MAIN_THREAD.store(this_thread(), Relaxed);
+    threads::become_main();
     RESUMING.store(0, Relaxed);
     // SAFETY: Python runs this hook in the child, which has one thread.
     unsafe { fork::reset() };
 }
 
-pub(crate) fn on_main_thread() -> bool {
-    this_thread() == MAIN_THREAD.load(Relaxed)
-}
-
 /// Keeps an exception for the main thread to raise once the core is done.
-pub(crate) fn interrupt(error: PyErr) {
+pub(super) fn interrupt(error: PyErr) {
     let earlier = INTERRUPTION.lock().unwrap_or_else(PoisonError::into_inner).replace(error);
     INTERRUPTED.store(true, Relaxed);
     drop(earlier);
@@ -81,41 +65,40 @@ pub(crate) fn interrupt(error: PyErr) {
 
 /// Raises what [`interrupt`] kept, if this is the main thread.
 #[inline]
-pub(crate) fn check_interruption() -> Fallible<()> {
+pub(super) fn check_interruption() -> Fallible<()> {
     #[cold]
     fn take() -> Option<PyErr> {
+        threads::is_known_as_main().then_some(())?;
         INTERRUPTED.store(false, Relaxed);
         INTERRUPTION.lock().unwrap_or_else(PoisonError::into_inner).take()
     }
-    if !INTERRUPTED.load(Relaxed) || !on_main_thread() {
+    if !INTERRUPTED.load(Relaxed) {
         return Ok(());
     }
     take().map_or(Ok(()), |error| Err(error.into()))
 }
 
-/// Names this interpreter in the same way in every copy of the module.
 #[inline]
-pub(crate) fn runtime() -> Runtime {
-    Runtime((&raw const ffi::PyBaseObject_Type).addr())
+pub(super) fn runtime() -> Runtime {
+    Runtime(cpython::interpreter_id())
 }
 
 /// A thread that is attached to the interpreter, for the length of one call.
-pub(crate) struct Thread<'py> {
+pub(super) struct Thread<'py> {
     py: Python<'py>,
     resuming: Cell<bool>,
 }
 
 impl<'py> Thread<'py> {
     #[inline]
-    pub(crate) fn new(py: Python<'py>) -> Self {
+    pub(super) fn new(py: Python<'py>) -> Self {
         Self { py, resuming: Cell::new(false) }
     }
 
     fn tend_main_thread(&self) -> PyResult<()> {
         check_interruption()?;
         self.py.check_signals()?;
-        let is_finalizing = IS_FINALIZING.get(self.py).expect("set on import").bind(self.py);
-        if is_finalizing.call0()?.is_truthy()? {
+        if shutdown::is_finalizing() {
             return Err(PyRuntimeError::new_err(
                 "cannot wait for a region at interpreter shutdown: the other threads have stopped",
             ));
@@ -132,41 +115,38 @@ unsafe impl Host for Thread<'_> {
     }
 
     fn detached<R>(&self, work: impl FnOnce() -> R) -> R {
-        struct NoPython<T>(T);
-        // SAFETY: `detach` stays on this thread. It asks for `Send` to keep Python objects out, and
-        // the core touches none while detached.
-        unsafe impl<T> Send for NoPython<T> {}
-
-        let work = NoPython(work);
-        let result = self.py.detach(|| NoPython({ work }.0()));
+        // SAFETY: the core touches no Python object while detached.
+        let result = unsafe { threads::detach(self.py, work) };
         if self.resuming.replace(false) {
             RESUMING.fetch_sub(1, SeqCst);
         }
-        result.0
+        result
     }
 
     fn will_resume(&self) -> bool {
         RESUMING.fetch_add(1, SeqCst);
-        self.resuming.set(!EXITING.load(SeqCst) || on_main_thread());
+        self.resuming.set(!shutdown::has_begun() || threads::is_known_as_main());
         if !self.resuming.get() {
             RESUMING.fetch_sub(1, SeqCst);
         }
         self.resuming.get()
     }
 
-    fn stint(&self) -> Timeout {
-        if on_main_thread() {
-            MAIN_STINT.into()
-        } else if EXITING.load(Relaxed) {
+    /// The core asks this before every wait.
+    fn interrupt_interval(&self) -> Timeout {
+        shutdown::protect_stack();
+        if threads::is_main(self.py) {
+            SIGNAL_INTERVAL.into()
+        } else if shutdown::has_begun() {
             Duration::ZERO.into()
         } else {
             Timeout::NEVER
         }
     }
 
-    fn recess(&self) -> bool {
-        if !on_main_thread() {
-            if EXITING.load(Relaxed) {
+    fn check_interrupts(&self) -> bool {
+        if !threads::is_known_as_main() {
+            if shutdown::has_begun() {
                 self.py.detach(|| thread::sleep(EXIT_POLL));
             }
             return true;

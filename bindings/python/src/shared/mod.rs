@@ -4,12 +4,10 @@ use pyo3::exceptions::{PyOSError, PyValueError};
 use pyo3::prelude::*;
 use whenlock::raw::{RawRegion, Refusal};
 
-use crate::arguments::{self, Limits, Object};
-use crate::interpreter::{self, Thread};
-use crate::lender::{self, Lender};
-use crate::memory::Memory;
-use crate::region::Region;
-use crate::{calls, errors};
+use crate::cpython::{Fallible, Object};
+use crate::errors;
+use crate::lock::{Lock, Memory};
+use crate::region::{Limits, Region};
 
 fn refusal(refusal: Refusal, name: &str) -> PyErr {
     match refusal {
@@ -21,7 +19,9 @@ fn refusal(refusal: Refusal, name: &str) -> PyErr {
                 name.to_owned(),
             ))
         }
-        Refusal::Unsupported => errors::Unsupported::new_err(refusal.to_string()),
+        Refusal::Unsupported | Refusal::OtherNamespace => {
+            errors::Unsupported::new_err(refusal.to_string())
+        }
         _ => PyValueError::new_err(format!("{name:?}: {refusal}")),
     }
 }
@@ -29,7 +29,7 @@ fn refusal(refusal: Refusal, name: &str) -> PyErr {
 /// It keeps the segment mapped.
 #[pyclass(frozen, name = "_Segment", module = "whenlock._native")]
 pub(crate) struct Segment {
-    raw: Memory,
+    memory: Memory,
     #[pyo3(get)]
     created: bool,
 }
@@ -41,7 +41,7 @@ impl Segment {
     fn new(name: &str, size: Option<usize>) -> PyResult<Self> {
         let (region, created) = RawRegion::open(name.as_bytes(), size, size.is_some())
             .map_err(|why| refusal(why, name))?;
-        Ok(Self { raw: Memory::new(region), created })
+        Ok(Self { memory: Memory::new(region), created })
     }
 
     #[staticmethod]
@@ -51,7 +51,7 @@ impl Segment {
 
     /// The address and the size of the state.
     fn layout(&self) -> (usize, usize) {
-        let state = self.raw.shared_state().expect("it is a shared region");
+        let state = self.memory.shared_state().expect("it is a shared region");
         (state.addr().get(), state.len())
     }
 }
@@ -63,14 +63,9 @@ pub(crate) struct SharedBase;
 #[pymethods]
 impl SharedBase {
     #[new]
-    fn new(segment: Bound<'_, Segment>, state: Object<'_>) -> PyResult<PyClassInitializer<Self>> {
-        let (py, read_only) = (state.py(), state.call_method0("toreadonly")?.unbind());
-        // SAFETY: the region keeps the segment.
-        let raw = unsafe { segment.get().raw.alias() };
-        let mut region =
-            Region::over(py, raw, Some(read_only), [Some(segment.into_any().unbind()), None]);
-        region.lender = Some(Box::new(Lender::new(state.unbind())));
-        Ok(PyClassInitializer::from(region).add_subclass(Self))
+    fn new(segment: &Segment, state: Object<'_>) -> PyResult<PyClassInitializer<Self>> {
+        let lock = Lock::shared(segment.memory.clone(), state)?;
+        Ok(PyClassInitializer::from(Region { lock }).add_subclass(Self))
     }
 
     /// If a process died inside, run `body(state)` alone in the region, and mark it sound.
@@ -82,17 +77,7 @@ impl SharedBase {
         slf: &Bound<'_, Self>,
         body: &Object<'_>,
         timeout: Option<&Object<'_>>,
-    ) -> PyResult<bool> {
-        arguments::callable(body, "body")?;
-        let (py, region) = (body.py(), slf.as_super().get());
-        let (timeout, mut outcome) = (Limits::new(timeout, None, None)?.terms().timeout, Ok(()));
-        let view = region.lender.as_ref().expect("it is a shared region").fresh(py)?;
-        let repaired = region.raw.repair(timeout, &Thread::new(py), || {
-            outcome = calls::call(body, view.as_unbound(), "body").map(calls::release);
-            lender::release(view);
-            outcome.is_ok()
-        });
-        interpreter::check_interruption().and(outcome)?;
-        Ok(repaired.map_err(|error| errors::from_core(error, &region.raw))?.is_some())
+    ) -> Fallible<bool> {
+        slf.as_super().get().lock.repair(body, Limits::new(timeout, None, None)?.terms().timeout)
     }
 }

@@ -1,20 +1,29 @@
-use std::cell::UnsafeCell;
+//! `Region`, and the objects that go with it.
 
-use pyo3::exceptions::{PyRuntimeError, PyTypeError};
+mod arguments;
+pub(crate) mod coroutines;
+mod entry;
+mod token;
+mod with;
+
+use std::sync::Arc;
+
+use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyCapsule, PyDict};
-use pyo3::{PyTraverseError, PyVisit, intern};
-use whenlock::raw::{Mode, RawRegion, Relation, Role, Settings};
+use pyo3::{PyTraverseError, PyVisit};
+use whenlock::raw::{Mode, Relation};
 
-use crate::arguments::{self, Limits, Object};
-use crate::condition::Condition;
-use crate::dump::InPython;
-use crate::entry::{self, Entry};
-use crate::errors::Fallible;
-use crate::holders::Holders;
-use crate::lender::Lender;
-use crate::memory::Memory;
-use crate::{calls, errors, invariant, tasks, ways};
+pub(crate) use self::arguments::Limits;
+pub(crate) use self::entry::Entry;
+pub(crate) use self::token::CancelToken;
+use crate::cpython::{Fallible, Object};
+use crate::lock::{self, Condition, Lock};
+
+pub(crate) fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add("Entry", entry::define(module.py())?)?;
+    with::add_to_classes(module.py())
+}
 
 type Limit<'a, 'py> = Option<&'a Object<'py>>;
 
@@ -38,92 +47,14 @@ type Limit<'a, 'py> = Option<&'a Object<'py>>;
 /// false. `counters` switches on the property of that name. A subclass passes these to `__new__`.
 #[pyclass(frozen, generic, subclass, weakref, module = "whenlock")]
 pub(crate) struct Region {
-    pub(crate) raw: Memory,
-    /// Boxed, so that the invariant can point to it.
-    state: Box<UnsafeCell<Py<PyAny>>>,
-    /// If the region is shared. Its guards get `state`, which is read-only.
-    pub(crate) lender: Option<Box<Lender>>,
-    pub(crate) tasks: Holders,
-    /// The invariant, or what keeps an adopted region alive. These are dropped after `raw`.
-    kept: [Option<Py<PyAny>>; 2],
+    pub(crate) lock: Arc<Lock>,
 }
 
-// SAFETY: only the region's holders touch `state`, and only a sole holder writes it. The collector
-// reads it too, while every other thread is stopped outside such an access.
-unsafe impl Sync for Region {}
-
 impl Region {
-    pub(crate) fn over(
-        py: Python<'_>,
-        raw: Memory,
-        state: Option<Py<PyAny>>,
-        kept: [Option<Py<PyAny>>; 2],
-    ) -> Self {
-        Self {
-            raw,
-            state: Box::new(state.unwrap_or_else(|| py.None()).into()),
-            lender: None,
-            tasks: Holders::default(),
-            kept,
-        }
-    }
-
-    /// # Safety
-    ///
-    /// The caller holds the region, and does not replace the state during the borrow.
-    #[inline]
-    pub(crate) unsafe fn peek(&self) -> &Py<PyAny> {
-        // SAFETY: the caller's promise.
-        unsafe { &*self.state.get() }
-    }
-
-    /// The state as a body gets it.
-    ///
-    /// # Safety
-    ///
-    /// The caller holds the region.
-    #[inline]
-    pub(crate) unsafe fn lend(&self, py: Python<'_>) -> Fallible<Py<PyAny>> {
-        match &self.lender {
-            Some(lender) => lender.view(py),
-            // SAFETY: the caller's promise.
-            None => Ok(unsafe { self.peek() }.clone_ref(py)),
-        }
-    }
-
-    /// Takes back what [`lend`](Self::lend) gave this thread.
-    #[inline]
-    pub(crate) fn recall(&self, py: Python<'_>) {
-        if let Some(lender) = &self.lender {
-            lender.recall(py);
-        }
-    }
-
-    /// # Safety
-    ///
-    /// The caller holds the region alone, or nothing else can reach it.
-    unsafe fn replace(&self, state: Object<'_>) {
-        let py = state.py();
-        // SAFETY: the caller's promise.
-        let old = unsafe { self.state.get().replace(state.unbind()) };
-        calls::release(old.into_bound(py));
-    }
-
-    /// How the calling thread or the running task holds the region, if it does.
-    #[inline]
-    fn hold(&self, py: Python<'_>) -> PyResult<Option<(Mode, Role)>> {
-        match self.raw.my_hold() {
-            None | Some((_, Role::Task)) => {
-                Ok(self.tasks.current(py)?.map(|mode| (mode, Role::Task)))
-            }
-            by_thread => Ok(by_thread),
-        }
-    }
-
     #[inline(always)]
-    pub(crate) fn when(
+    fn when(
         slf: Py<Self>,
-        guard: Option<Object<'_>>,
+        guard: Option<&Object<'_>>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
@@ -133,7 +64,7 @@ impl Region {
 
     fn keyed(
         slf: Py<Self>,
-        key: Object<'_>,
+        key: &Object<'_>,
         relation: Relation,
         target: &Object<'_>,
         read: bool,
@@ -156,17 +87,9 @@ impl Region {
         invariant: Option<Object<'_>>,
         counters: bool,
     ) -> PyResult<Self> {
-        invariant.iter().try_for_each(|invariant| arguments::callable(invariant, "invariant"))?;
-        let raw = Memory::new(RawRegion::new(arguments::engine(engine)?));
-        let region = Self::over(py, raw, state, [invariant.map(Bound::unbind), None]);
-        // SAFETY: the region keeps the state and the function.
-        let invariant = region.kept[0]
-            .as_ref()
-            .map(|function| unsafe { invariant::of(&region.state, function) });
-        if name.is_some() || invariant.is_some() || counters {
-            region.raw.configure(Settings { name, invariant, counters });
-        }
-        Ok(region)
+        invariant.iter().try_for_each(|invariant| lock::callable(invariant, "invariant"))?;
+        let state = state.unwrap_or_else(|| py.None()).into_bound(py);
+        Ok(Self { lock: Lock::new(state, arguments::engine(engine)?, name, invariant, counters) })
     }
 
     /// Use a `whenlock_t` that native code owns, given its address or a capsule named "whenlock_t".
@@ -176,14 +99,13 @@ impl Region {
     /// native state. A wrong address can crash the process.
     #[staticmethod]
     #[pyo3(signature = (handle, state=None, *, owner=None))]
-    fn adopt(
-        handle: Object<'_>,
-        state: Option<Py<PyAny>>,
-        owner: Option<Py<PyAny>>,
+    fn adopt<'py>(
+        handle: Object<'py>,
+        state: Option<Object<'py>>,
+        owner: Option<Object<'py>>,
     ) -> PyResult<Self> {
-        // SAFETY: the docstring passes the duty on to the caller.
-        let raw = unsafe { Memory::adopt(&handle) }?;
-        Ok(Self::over(handle.py(), raw, state, [Some(handle.unbind()), owner]))
+        let state = state.unwrap_or_else(|| handle.py().None().into_bound(handle.py()));
+        Ok(Self { lock: Lock::adopt(handle, state, owner)? })
     }
 
     /// Like `when`, but enter together with other readers, none of whom may change the state.
@@ -192,7 +114,7 @@ impl Region {
     #[pyo3(signature = (guard=None, *, timeout=None, deadline=None, token=None))]
     fn read(
         slf: Py<Self>,
-        guard: Option<Object<'_>>,
+        guard: Option<&Object<'_>>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
@@ -204,7 +126,7 @@ impl Region {
     #[pyo3(signature = (guard, *, timeout=None, deadline=None, token=None))]
     fn enter_if(
         slf: Py<Self>,
-        guard: Object<'_>,
+        guard: &Object<'_>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
@@ -220,7 +142,7 @@ impl Region {
     #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
     fn when_equal(
         slf: Py<Self>,
-        key: Object<'_>,
+        key: &Object<'_>,
         target: &Object<'_>,
         read: bool,
         timeout: Limit,
@@ -234,7 +156,7 @@ impl Region {
     #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
     fn when_at_least(
         slf: Py<Self>,
-        key: Object<'_>,
+        key: &Object<'_>,
         target: &Object<'_>,
         read: bool,
         timeout: Limit,
@@ -255,7 +177,7 @@ impl Region {
     #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
     fn when_at_most(
         slf: Py<Self>,
-        key: Object<'_>,
+        key: &Object<'_>,
         target: &Object<'_>,
         read: bool,
         timeout: Limit,
@@ -279,7 +201,7 @@ impl Region {
     #[pyo3(signature = (guard, body, *, timeout=None, deadline=None, token=None))]
     fn run<'py>(
         slf: Py<Self>,
-        guard: Option<Object<'py>>,
+        guard: Option<&Object<'py>>,
         body: &Object<'py>,
         timeout: Limit,
         deadline: Limit,
@@ -292,14 +214,14 @@ impl Region {
     #[pyo3(signature = (guard, body, *, timeout=None, deadline=None, token=None))]
     fn run_async<'py>(
         slf: Py<Self>,
-        guard: Option<Object<'py>>,
+        guard: Option<&Object<'py>>,
         body: &Object<'py>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
     ) -> Fallible<Object<'py>> {
         let entry = Self::when(slf, guard, timeout, deadline, token)?;
-        entry::run_async(&entry.into_pyobject(body.py())?, body)
+        coroutines::run(&entry.into_pyobject(body.py())?, body)
     }
 
     /// From inside: step out until `guard(state)` is true, come back in, and return the state.
@@ -307,35 +229,33 @@ impl Region {
     /// It always comes back holding the region, whatever it raises. So it can return later than
     /// `timeout` while another thread is inside.
     #[pyo3(signature = (guard, *, timeout=None, deadline=None, token=None))]
-    fn wait(
+    fn wait<'py>(
         slf: Py<Self>,
-        guard: Object<'_>,
+        guard: &Object<'py>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
-    ) -> Fallible<Py<PyAny>> {
-        let py = guard.py();
-        Self::when(slf, Some(guard), timeout, deadline, token)?.wait(py)
+    ) -> Fallible<Object<'py>> {
+        Self::when(slf, Some(guard), timeout, deadline, token)?.wait(guard.py())
     }
 
     /// `wait` for a task. It comes back holding the region even when the task is cancelled.
     #[pyo3(signature = (guard, *, timeout=None, deadline=None, token=None))]
     fn wait_async<'py>(
         slf: Py<Self>,
-        guard: Object<'py>,
+        guard: &Object<'py>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
     ) -> Fallible<Object<'py>> {
-        let py = guard.py();
-        entry::wait_async(
-            &Self::when(slf, Some(guard), timeout, deadline, token)?.into_pyobject(py)?,
-        )
+        let entry = Self::when(slf, Some(guard), timeout, deadline, token)?;
+        coroutines::wait(&entry.into_pyobject(guard.py())?)
     }
 
     /// Wait until the guard of one of the `(guard, body)` pairs is true, and run exactly that body.
     ///
     /// Returns the pair's index and the body's value. Where several guards are true, none is starved.
+    /// It takes at most 1,048,576 pairs.
     #[pyo3(signature = (arms, *, timeout=None, deadline=None, token=None))]
     fn choose<'py>(
         &self,
@@ -344,96 +264,62 @@ impl Region {
         deadline: Limit,
         token: Limit,
     ) -> Fallible<(usize, Object<'py>)> {
-        ways::choose(self, arms, Limits::new(timeout, deadline, token)?.terms())
-    }
-
-    fn __aenter__<'py>(slf: &Bound<'py, Self>) -> Fallible<Object<'py>> {
-        let entry = Self::when(slf.clone().unbind(), None, None, None, None)?;
-        tasks::call(intern!(slf.py(), "enter"), [&entry.into_pyobject(slf.py())?, slf])
-    }
-
-    #[pyo3(signature = (kind, _error, _traceback, /))]
-    fn __aexit__<'py>(
-        slf: &Bound<'py, Self>,
-        kind: &Object<'py>,
-        _error: &Object<'py>,
-        _traceback: &Object<'py>,
-    ) -> Fallible<Object<'py>> {
-        tasks::call(intern!(slf.py(), "leave"), [slf, slf, kind])
+        let limits = Limits::new(timeout, deadline, token)?;
+        self.lock.choose(arms.py(), &arguments::arms(arms)?, limits.terms())
     }
 
     /// Make present and future waiters raise `Closed`. A running body finishes.
     ///
     /// It does not wait for that body. Closing twice, or from inside, is fine.
     fn close(&self) {
-        self.raw.close();
+        self.lock.memory().close();
     }
 
     /// The state. It can be read inside the region, and replaced there by a writer.
     #[getter]
-    fn state(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
-        let (_, role) = self.hold(py)?.ok_or_else(|| errors::not_held("the state can be read"))?;
-        // SAFETY: the caller holds the region.
-        Ok(unsafe { if role == Role::Proxy { self.peek().clone_ref(py) } else { self.lend(py)? } })
+    fn state<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
+        self.lock.state(py, coroutines::current_task)
     }
 
     #[setter]
-    fn set_state(&self, state: Object<'_>) -> PyResult<()> {
-        match self.hold(state.py())? {
-            None => return Err(errors::not_held("the state can be replaced")),
-            Some((_, Role::Proxy)) => {
-                return Err(PyRuntimeError::new_err("a guard must not change the state"));
-            }
-            Some((Mode::Read, _)) => {
-                return Err(PyRuntimeError::new_err(
-                    "a reader must not change the state: use when()",
-                ));
-            }
-            Some(_) if self.lender.is_some() => {
-                return Err(PyTypeError::new_err(
-                    "shared bytes cannot be replaced: assign to state[:]",
-                ));
-            }
-            // SAFETY: the caller holds the region alone.
-            Some(_) => unsafe { self.replace(state) },
-        }
-        Ok(())
+    fn set_state(&self, state: Object<'_>) -> Fallible<()> {
+        self.lock.set_state(state, coroutines::current_task)
     }
 
     /// Whether `close` has been called.
     #[getter]
     fn closed(&self) -> bool {
-        self.raw.is_closed()
+        self.lock.memory().is_closed()
     }
 
     /// Whether anybody is inside. It may have changed by the time you look.
     #[getter]
     fn held(&self) -> bool {
-        self.raw.is_held()
+        self.lock.memory().is_held()
     }
 
     /// Whether the calling thread, or the running task, is inside.
     #[getter]
-    fn held_by_me(&self, py: Python<'_>) -> PyResult<bool> {
-        Ok(self.hold(py)?.is_some())
+    fn held_by_me(&self, py: Python<'_>) -> Fallible<bool> {
+        self.lock.is_held_by_me(py, coroutines::current_task)
     }
 
     /// How many calls stand in line. It may have changed by the time you look.
     #[getter]
     fn waiting(&self) -> u32 {
-        self.raw.waiting()
+        self.lock.memory().waiting()
     }
 
     /// "relay", "rem", or "shared".
     #[getter]
     fn engine(&self) -> String {
-        self.raw.engine_name().to_string_lossy().into_owned()
+        self.lock.memory().engine_name().to_string_lossy().into_owned()
     }
 
     /// The name that it was given, if any.
     #[getter]
     fn name(&self) -> Option<&str> {
-        self.raw.name()
+        self.lock.memory().name()
     }
 
     /// With `counters=True`, a dict of "entries", "sleeps" and "guard_calls" so far. Otherwise None.
@@ -444,25 +330,25 @@ impl Region {
         let named = |n: whenlock::Counters| {
             [("entries", n.entries), ("sleeps", n.sleeps), ("guard_calls", n.guard_calls)]
         };
-        self.raw.counters().map(|counters| named(counters).into_py_dict(py)).transpose()
+        self.lock.memory().counters().map(|counters| named(counters).into_py_dict(py)).transpose()
     }
 
     /// The holder, and each waiter with its thread, its guard's source and how long it has waited.
     ///
     /// It does not wait for the region. The text is for people, and may change between releases.
     fn dump(&self, py: Python<'_>) -> PyResult<String> {
-        Ok(self.raw.dump(&InPython::new(py)?))
+        self.lock.dump(py)
     }
 
     /// The `whenlock_t *` for native code. Keep this object alive for as long as that code uses it.
     #[getter]
     fn address(&self) -> usize {
-        self.raw.address()
+        self.lock.memory().address()
     }
 
     /// A capsule named "whenlock_t" that points to this region, and keeps it alive.
     fn capsule<'py>(slf: &Bound<'py, Self>) -> PyResult<Bound<'py, PyCapsule>> {
-        slf.get().raw.capsule(slf.clone().into_any())
+        slf.get().lock.memory().capsule(slf.clone().into_any())
     }
 
     fn __repr__(&self) -> String {
@@ -486,13 +372,10 @@ impl Region {
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
-        // SAFETY: see `impl Sync`.
-        visit.call(unsafe { self.peek() })?;
-        self.kept.iter().try_for_each(|kept| visit.call(kept))
+        self.lock.traverse(&visit)
     }
 
     fn __clear__(&self, py: Python<'_>) {
-        // SAFETY: the collector clears only what nothing can reach.
-        unsafe { self.replace(py.None().into_bound(py)) };
+        self.lock.clear(py);
     }
 }

@@ -1,0 +1,144 @@
+//! Classes whose instances are made and dropped on every entry.
+//!
+//! Making and dropping a `#[pyclass]` instance costs more than entering a region does. These classes
+//! have no constructor, no subclasses and no borrow flag, and their value never changes.
+
+use std::ffi::{CStr, c_int, c_ulong, c_void};
+use std::marker::PhantomData;
+use std::ptr;
+
+use pyo3::exceptions::PyTypeError;
+use pyo3::ffi::{self, PyObject};
+use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
+
+use super::{Fallible, Object, release};
+
+/// The value in an instance.
+pub(crate) trait Contents: Sized + Send + Sync + 'static {
+    fn class() -> &'static Class<Self>;
+
+    /// Every reference that it owns, for the collector.
+    fn references(&self) -> impl IntoIterator<Item = Option<&Py<PyAny>>>;
+
+    /// The same references, to be dropped.
+    fn into_references(self) -> impl IntoIterator<Item = Option<Py<PyAny>>>;
+}
+
+#[repr(C)]
+struct Layout<T> {
+    header: PyObject,
+    value: T,
+}
+
+/// The class whose instances hold a `T`.
+pub(crate) struct Class<T>(PyOnceLock<Py<PyAny>>, PhantomData<T>);
+
+impl<T: Contents> Class<T> {
+    pub(crate) const fn new() -> Self {
+        Self(PyOnceLock::new(), PhantomData)
+    }
+
+    /// Makes the class. Call it on import.
+    pub(crate) fn define(&self, py: Python<'_>, name: &'static CStr, doc: &CStr) -> PyResult<()> {
+        // SAFETY: this slot takes a string, and copies it.
+        unsafe { self.define_with(py, name, 0, &[(ffi::Py_tp_doc, doc.as_ptr().cast())]) }
+    }
+
+    /// # Safety
+    ///
+    /// The flags suit `T`, and each slot has a value of its own kind that does.
+    pub(super) unsafe fn define_with(
+        &self,
+        py: Python<'_>,
+        name: &'static CStr,
+        flags: c_ulong,
+        slots: &[(c_int, *const c_void)],
+    ) -> PyResult<()> {
+        let ours = [
+            (ffi::Py_tp_dealloc, dealloc::<T> as *const c_void),
+            (ffi::Py_tp_traverse, traverse::<T> as _),
+            (0, ptr::null()),
+        ];
+        let mut slots: Vec<_> = (slots.iter().chain(&ours))
+            .map(|&(slot, value)| ffi::PyType_Slot { slot, pfunc: value.cast_mut() })
+            .collect();
+        let mut spec = ffi::PyType_Spec {
+            name: name.as_ptr(),
+            basicsize: size_of::<Layout<T>>() as _,
+            itemsize: 0,
+            flags: (flags | ffi::Py_TPFLAGS_HAVE_GC | ffi::Py_TPFLAGS_DISALLOW_INSTANTIATION) as _,
+            slots: slots.as_mut_ptr(),
+        };
+        // SAFETY: the caller's promise, and the slots end with a zero.
+        let mut make =
+            || unsafe { Bound::from_owned_ptr_or_err(py, ffi::PyType_FromSpec(&mut spec)) };
+        self.0.get_or_try_init(py, || make().map(Bound::unbind)).map(drop)
+    }
+
+    #[inline]
+    pub(crate) fn object<'a, 'py>(&'a self, py: Python<'py>) -> &'a Object<'py> {
+        self.0.get(py).expect("defined on import").bind(py)
+    }
+
+    /// The value in `object`, or a `TypeError` if it is of another class.
+    pub(crate) fn value_in<'a>(&self, object: &'a Object<'_>) -> PyResult<&'a T> {
+        let class = self.object(object.py());
+        if !object.get_type().is(class) {
+            return Err(PyTypeError::new_err(format!("expected an instance of {class}")));
+        }
+        // SAFETY: it is of this class, and borrowed for as long as the result.
+        Ok(unsafe { value(object.as_ptr()) })
+    }
+}
+
+/// A new object that holds `value`.
+#[inline(always)]
+pub(crate) fn instance<T: Contents>(py: Python<'_>, value: T) -> Fallible<Object<'_>> {
+    // SAFETY: the class has this layout. The collector sees the object only once it has its value.
+    unsafe {
+        let object = ffi::PyObject_GC_New::<Layout<T>>(T::class().object(py).as_ptr().cast());
+        if object.is_null() {
+            return Err(PyErr::fetch(py).into());
+        }
+        (&raw mut (*object).value).write(value);
+        ffi::PyObject_GC_Track(object.cast());
+        Ok(Bound::from_owned_ptr(py, object.cast()))
+    }
+}
+
+/// # Safety
+///
+/// `object` is of `T`'s class, and the caller has a reference to it for `'a`.
+#[inline]
+pub(super) unsafe fn value<'a, T>(object: *mut PyObject) -> &'a T {
+    // SAFETY: the caller's promise.
+    unsafe { &(*object.cast::<Layout<T>>()).value }
+}
+
+unsafe extern "C" fn dealloc<T: Contents>(object: *mut PyObject) {
+    // SAFETY: Python calls this on an attached thread, for an instance that nothing refers to.
+    let (py, value) = unsafe {
+        ffi::PyObject_GC_UnTrack(object.cast());
+        let (class, value) = (ffi::Py_TYPE(object), ptr::read(value::<T>(object)));
+        ffi::PyObject_GC_Del(object.cast());
+        ffi::Py_DECREF(class.cast());
+        (Python::assume_attached(), value)
+    };
+    for reference in value.into_references().into_iter().flatten() {
+        release(reference.into_bound(py));
+    }
+}
+
+unsafe extern "C" fn traverse<T: Contents>(
+    object: *mut PyObject,
+    visit: ffi::visitproc,
+    argument: *mut c_void,
+) -> c_int {
+    // SAFETY: the collector calls this for a live instance, and `visit` takes any object.
+    unsafe {
+        let references = value::<T>(object).references().into_iter().flatten();
+        let all = references.map(Py::as_ptr).chain([ffi::Py_TYPE(object).cast()]);
+        all.map(|reference| visit(reference, argument)).find(|&stop| stop != 0).unwrap_or(0)
+    }
+}

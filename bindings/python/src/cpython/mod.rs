@@ -1,0 +1,49 @@
+//! Every raw call of CPython, behind a safe front. It knows nothing of regions.
+//!
+//! All of it is in the stable ABI of Python 3.10.
+
+pub(crate) mod calls;
+pub(crate) mod capsule;
+pub(crate) mod class;
+pub(crate) mod methods;
+mod release;
+pub(crate) mod shutdown;
+pub(crate) mod threads;
+pub(crate) mod with;
+
+use pyo3::prelude::*;
+
+pub(crate) use self::release::{Kept, release};
+
+pub(crate) type Object<'py> = Bound<'py, PyAny>;
+
+/// A boxed exception. A `PyErr` is so large that moving results costs a tenth of an entry.
+pub(crate) struct Raised(Box<PyErr>);
+
+pub(crate) type Fallible<T> = Result<T, Raised>;
+
+impl From<PyErr> for Raised {
+    #[cold]
+    fn from(error: PyErr) -> Self {
+        Self(Box::new(error))
+    }
+}
+
+impl From<Raised> for PyErr {
+    fn from(raised: Raised) -> Self {
+        *raised.0
+    }
+}
+
+/// Looks up on import what is needed later, when a lookup could run Python code at a bad moment.
+pub(crate) fn init(py: Python<'_>) -> PyResult<()> {
+    calls::init(py)?;
+    threads::init(py)?;
+    with::init(py)
+}
+
+/// A number that names this interpreter in the same way in every copy of the module.
+#[inline]
+pub(crate) fn interpreter_id() -> usize {
+    (&raw const pyo3::ffi::PyBaseObject_Type).addr()
+}

@@ -1,0 +1,133 @@
+//! What a caller waits for, and the calls of users' guards, keys and bodies.
+
+use pyo3::exceptions::{PyOverflowError, PyTypeError};
+use pyo3::intern;
+use pyo3::prelude::*;
+use pyo3::types::PyBool;
+use whenlock::raw::{Goal, Relation};
+
+use crate::cpython::{Fallible, Object, calls};
+use crate::errors;
+
+/// Nothing, a guard, or a key with its target.
+pub(crate) struct Condition {
+    pub(crate) function: Option<Py<PyAny>>,
+    pub(super) goal: Goal,
+}
+
+impl Condition {
+    pub(crate) const ALWAYS: Self = Self { function: None, goal: Goal::Always };
+
+    #[inline]
+    pub(crate) fn guard(guard: Option<&Object<'_>>) -> Fallible<Self> {
+        let Some(guard) = guard else { return Ok(Self::ALWAYS) };
+        callable(guard, "guard")?;
+        Ok(Self { function: Some(guard.clone().unbind()), goal: Goal::True })
+    }
+
+    pub(crate) fn key(key: &Object<'_>, relation: Relation, target: &Object<'_>) -> Fallible<Self> {
+        callable(key, "key")?;
+        let goal = Goal::Key(relation, integer(target, "the target")?);
+        Ok(Self { function: Some(key.clone().unbind()), goal })
+    }
+
+    pub(super) fn clone_ref(&self, py: Python<'_>) -> Self {
+        Self { function: self.function.as_ref().map(|f| f.clone_ref(py)), goal: self.goal }
+    }
+
+    /// The guard as 0 or 1, or the key.
+    #[inline(always)]
+    pub(super) fn evaluate(&self, state: &Object<'_>) -> Fallible<i64> {
+        let Some(function) = &self.function else { return Ok(1) };
+        let function = function.bind(state.py());
+        match self.goal {
+            Goal::Key(..) => integer(&call(function, state, "key")?, "the key's result"),
+            _ => is_true(function, state).map(i64::from),
+        }
+    }
+
+    /// What makes two function objects the same function. Each evaluation of `lambda s: s.turn` or
+    /// of `self.is_ready` makes a new object, and their waiters should still share one evaluation.
+    pub(super) fn identity(&self, py: Python<'_>) -> [usize; 2] {
+        let Some(function) = &self.function else { return [0, 0] };
+        parts_of(function.bind(py)).ok().flatten().unwrap_or([function.as_ptr().addr(), 0])
+    }
+}
+
+fn parts_of(function: &Object<'_>) -> PyResult<Option<[usize; 2]>> {
+    let py = function.py();
+    let address = |name| function.getattr(name).map(|part| part.as_ptr().addr());
+    if calls::METHOD.is_type_of(function) {
+        return Ok(Some([address(intern!(py, "__func__"))?, address(intern!(py, "__self__"))?]));
+    }
+    if !calls::FUNCTION.is_type_of(function) {
+        return Ok(None);
+    }
+    for captured in
+        [intern!(py, "__closure__"), intern!(py, "__defaults__"), intern!(py, "__kwdefaults__")]
+    {
+        if !function.getattr(captured)?.is_none() {
+            return Ok(None);
+        }
+    }
+    Ok(Some([address(intern!(py, "__code__"))?, address(intern!(py, "__globals__"))?]))
+}
+
+/// Checks that `value`, which is the caller's `role`, can be called.
+#[inline]
+pub(crate) fn callable(value: &Object<'_>, role: &str) -> Fallible<()> {
+    #[cold]
+    fn refuse(value: &Object<'_>, role: &str) -> PyErr {
+        PyTypeError::new_err(format!(
+            "the {role} must be callable, not {}: pass a function of the state, as in `lambda state: ...`",
+            errors::class_of(value)
+        ))
+    }
+    if value.is_callable() { Ok(()) } else { Err(refuse(value, role).into()) }
+}
+
+/// `function(state)`, where `function` is the caller's `role`.
+#[inline(always)]
+pub(super) fn call<'py>(
+    function: &Object<'py>,
+    state: &Object<'py>,
+    role: &str,
+) -> Fallible<Object<'py>> {
+    #[cold]
+    fn refuse(coroutine: &Object<'_>, role: &str) -> PyResult<PyErr> {
+        coroutine.call_method0("close")?;
+        Ok(PyTypeError::new_err(format!(
+            "the {role} returned a coroutine, which nothing would await: write it with `def`, not `async def`"
+        )))
+    }
+    let result = calls::call(function, state)?;
+    if calls::COROUTINE.is_type_of(&result) {
+        return Err(refuse(&result, role)?.into());
+    }
+    Ok(result)
+}
+
+/// `bool(guard(state))`
+#[inline(always)]
+pub(super) fn is_true<'py>(guard: &Object<'py>, state: &Object<'py>) -> Fallible<bool> {
+    let result = call(guard, state, "guard")?;
+    Ok(result.is(PyBool::new(guard.py(), true)) || result.is_truthy()?)
+}
+
+#[inline]
+fn integer(object: &Object<'_>, what: &str) -> Fallible<i64> {
+    #[cold]
+    fn explain(error: PyErr, object: &Object<'_>, what: &str) -> PyErr {
+        if error.is_instance_of::<PyOverflowError>(object.py()) {
+            PyOverflowError::new_err(format!(
+                "{what} does not fit in a signed 64-bit integer: use a plain guard"
+            ))
+        } else if error.is_instance_of::<PyTypeError>(object.py()) {
+            let class = errors::class_of(object);
+            PyTypeError::new_err(format!("{what} must be an int, not {class}: use a plain guard"))
+        } else {
+            error
+        }
+    }
+    object.extract().map_err(|error| explain(error, object, what).into())
+}

@@ -1,0 +1,245 @@
+//! A task's ways into and out of a region.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use pyo3::{PyTraverseError, PyVisit};
+use whenlock::raw::{Deadline, Mode, Outcome, TaskEntry, Terms, Timeout};
+use whenlock::{CancelToken, Error};
+
+use super::host::{self, Thread};
+use super::request::PyRequest;
+use super::{Condition, Lock, TaskHold, after_leaving, fork};
+use crate::cpython::with::Block;
+use crate::cpython::{Fallible, Object, Raised};
+use crate::errors;
+
+thread_local! {
+    /// The lock whose guard this thread is testing for a task that is inside.
+    static TESTING: Cell<*const Lock> = const { Cell::new(std::ptr::null()) };
+}
+
+fn not_inside() -> Raised {
+    errors::not_held("wait_async() works").into()
+}
+
+impl Lock {
+    pub(super) fn is_in_tasks_guard(&self) -> bool {
+        std::ptr::eq(TESTING.get(), self)
+    }
+
+    /// The hold with which `task` is inside.
+    pub(crate) fn hold_of(&self, task: &Object<'_>) -> Option<TaskHold> {
+        self.tasks.inside(task)
+    }
+
+    /// Whether `hold` has stepped out, and its block is still waiting for it to come back.
+    pub(crate) fn is_out(&self, hold: TaskHold) -> bool {
+        self.tasks.is_inside(hold) == Some(false)
+    }
+
+    /// The end of an `async with` block, which need not have begun in `task`.
+    pub(crate) fn exit_task(&self, task: &Object<'_>, block: Block) -> Fallible<()> {
+        match self.tasks.take_for(block, task) {
+            // SAFETY: the record shows that a task held the region in this mode.
+            Some(Some(mode)) => unsafe { self.leave_task(task.py(), mode) },
+            Some(None) => Ok(()),
+            None => Err(errors::not_held("__aexit__ works").into()),
+        }
+    }
+
+    /// For a wait from inside: the state, if `hold` need not step out.
+    pub(crate) fn test_inside<'py>(
+        &self,
+        py: Python<'py>,
+        hold: TaskHold,
+        condition: &Condition,
+        terms: Terms<'_>,
+    ) -> Fallible<Option<Object<'py>>> {
+        let check = || self.tasks.is_inside(hold).filter(|&inside| inside).ok_or_else(not_inside);
+        check()?;
+        let (request, outer) = (PyRequest::of_thread(self, condition), TESTING.replace(self));
+        // SAFETY: a task holds the region, and the request is on it.
+        let result = unsafe { self.memory.test_inside(&request, terms) };
+        TESTING.set(outer);
+        check()?;
+        // SAFETY: it is this region's result, and the task is still inside.
+        result.map(|result| unsafe { self.conclude(py, request.finish(py), result) }).transpose()
+    }
+
+    /// Leaves for a wait from inside. A [`TaskWait`] brings `hold` back.
+    pub(crate) fn step_out(&self, py: Python<'_>, hold: TaskHold) -> Fallible<()> {
+        if !self.tasks.set_inside(hold, false) {
+            return Err(not_inside());
+        }
+        // SAFETY: the record shows that it held the region in this mode.
+        unsafe { self.leave_task(py, hold.mode) }
+    }
+
+    /// # Safety
+    ///
+    /// A task holds the region in `mode`, and no record says so any more.
+    unsafe fn leave_task(&self, py: Python<'_>, mode: Mode) -> Fallible<()> {
+        // SAFETY: the caller's promise.
+        after_leaving(unsafe { self.memory.leave_task(mode, &Thread::new(py)) })
+    }
+}
+
+/// Why a task wants to enter.
+pub(crate) enum Purpose {
+    /// To begin a block.
+    Enter { task: Py<PyAny>, block: Block },
+    /// To go on after a wait from inside, once its condition holds.
+    Resume(TaskHold),
+    /// To come back from such a wait that failed. It waits for nothing but the region.
+    Return(TaskHold),
+}
+
+pub(crate) enum Polled<'py> {
+    Inside(Object<'py>),
+    Pending,
+    TimedOut,
+}
+
+type Core = TaskEntry<PyRequest<Arc<Lock>, Condition>>;
+
+/// One task's attempt to enter.
+pub(crate) struct TaskWait {
+    /// `None` once it has been abandoned.
+    core: Option<Core>,
+    lock: Arc<Lock>,
+    purpose: Purpose,
+    /// They lack the token, which they would have to borrow.
+    terms: Terms<'static>,
+    token: Option<CancelToken>,
+    end: Deadline,
+    generation: usize,
+}
+
+impl TaskWait {
+    /// `token` takes the place of any that `terms` has.
+    pub(crate) fn new(
+        py: Python<'_>,
+        lock: &Arc<Lock>,
+        purpose: Purpose,
+        condition: &Condition,
+        terms: Terms<'_>,
+        token: Option<&CancelToken>,
+    ) -> Fallible<Self> {
+        let Terms { timeout, deadline, mode, only_if, .. } = terms;
+        let terms = Terms { deadline, mode, only_if, ..Terms::within(timeout) };
+        let (condition, terms, token) = match purpose {
+            Purpose::Enter { ref task, .. } if lock.tasks.has(task.bind(py)) => {
+                return Err(errors::task_reentry().into());
+            }
+            Purpose::Enter { .. } => (condition.clone_ref(py), terms, token),
+            Purpose::Resume(hold) => {
+                (condition.clone_ref(py), Terms { mode: hold.mode, ..terms }, token)
+            }
+            Purpose::Return(TaskHold { mode, .. }) => {
+                (Condition::ALWAYS, Terms { mode, ..Terms::within(Timeout::NEVER) }, None)
+            }
+        };
+        let request = PyRequest::of_task(Arc::clone(lock), condition);
+        Ok(Self {
+            core: Some(TaskEntry::new(request, matches!(purpose, Purpose::Return(_)))),
+            lock: Arc::clone(lock),
+            purpose,
+            terms,
+            end: with_token(terms, token).end(),
+            token: token.cloned(),
+            generation: fork::generation(),
+        })
+    }
+
+    /// Enters if it can, and otherwise has `waker` woken when that is worth trying again.
+    /// `unprompted` says that it is polled because its [`patience`](Self::patience) ran out.
+    pub(crate) fn poll<'py>(
+        &mut self,
+        py: Python<'py>,
+        waker: &Waker,
+        unprompted: bool,
+    ) -> Fallible<Polled<'py>> {
+        let (lock, terms) = (&*self.lock, with_token(self.terms, self.token.as_ref()));
+        let Some(core) = self.core.as_mut().filter(|_| self.generation == fork::generation())
+        else {
+            let why = "a task cannot go on waiting in the child of a fork, or after it gave up";
+            return Err(PyRuntimeError::new_err(why).into());
+        };
+        if unprompted {
+            core.look_again(&lock.memory);
+        }
+        // SAFETY: the request owns what it uses, and `drop` abandons a pending entry.
+        let result = match unsafe { core.poll(&lock.memory, terms, waker, &Thread::new(py)) } {
+            Poll::Ready(result) => result,
+            Poll::Pending if !self.end.remaining().is_some_and(|left| left.is_zero()) => {
+                return host::check_interruption().map(|()| Polled::Pending);
+            }
+            Poll::Pending if terms.expiry() == Error::Timeout => return Ok(Polled::TimedOut),
+            Poll::Pending => Err(terms.expiry()),
+        };
+        // SAFETY: it is this region's result.
+        let state = unsafe { lock.conclude(py, core.request().finish(py), result) };
+        let state = state.and_then(|state| self.record(py).map(|()| state));
+        if state.is_err() && result == Ok(Outcome::Inside) {
+            // SAFETY: the task has just entered.
+            unsafe { lock.leave_task(py, terms.mode) }?;
+        }
+        state.map(Polled::Inside)
+    }
+
+    fn record(&self, py: Python<'_>) -> Fallible<()> {
+        let holds = &self.lock.tasks;
+        match self.purpose {
+            Purpose::Enter { ref task, block } => {
+                (holds.add(task.bind(py), self.terms.mode, block))
+                    .then_some(())
+                    .ok_or_else(|| errors::task_reentry().into())
+            }
+            Purpose::Resume(hold) | Purpose::Return(hold) => {
+                holds.set_inside(hold, true).then_some(()).ok_or_else(not_inside)
+            }
+        }
+    }
+
+    /// How long until it should be polled without being woken.
+    pub(crate) fn patience(&self) -> Option<Duration> {
+        self.end.min(Core::retest_interval(&self.lock.memory).start()).remaining()
+    }
+
+    /// Gives up, if it is still waiting.
+    pub(crate) fn abandon(&mut self, py: Python<'_>) {
+        let Some(mut core) = self.core.take() else { return };
+        if self.generation != fork::generation() {
+            // It points into lists that are gone.
+            return std::mem::forget(core);
+        }
+        let terms = with_token(self.terms, self.token.as_ref());
+        // SAFETY: these are the region and the terms that it was polled with.
+        unsafe { core.abandon(&self.lock.memory, terms, &Thread::new(py)) };
+    }
+
+    /// The queue shares the request, but the collector may count it as ours: a coroutine abandons
+    /// its wait when it is finalized, which is before anything is cleared.
+    pub(crate) fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+        if let Purpose::Enter { task, .. } = &self.purpose {
+            visit.call(task)?;
+        }
+        self.core.iter().try_for_each(|core| core.request().traverse(visit))
+    }
+}
+
+fn with_token<'a>(terms: Terms<'static>, token: Option<&'a CancelToken>) -> Terms<'a> {
+    Terms { token: token.map(CancelToken::raw), ..terms }
+}
+
+impl Drop for TaskWait {
+    fn drop(&mut self) {
+        // SAFETY: it lives in a Python object, which an attached thread drops.
+        self.abandon(unsafe { Python::assume_attached() });
+    }
+}

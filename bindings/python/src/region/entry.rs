@@ -1,0 +1,110 @@
+//! `Entry`: a region, a condition and options, ready for a `with` statement.
+
+use std::ffi::CStr;
+use std::sync::Arc;
+
+use pyo3::prelude::*;
+use whenlock::raw::{Mode, Terms};
+
+use super::{Limits, Region, coroutines};
+use crate::cpython::class::{self, Class, Contents};
+use crate::cpython::{Fallible, Object, Raised, methods};
+use crate::lock::{Condition, Lock};
+
+const DOC: &CStr = c"A way into a region, made by `Region.when` and its relatives.
+
+It does nothing until it is used in a `with` or `async with` statement, or by one of its methods.
+It can be used any number of times, from any thread, and its timeout starts anew each time.";
+
+pub(crate) struct Entry {
+    pub(super) region: Py<Region>,
+    pub(crate) condition: Condition,
+    pub(crate) limits: Limits,
+    pub(super) mode: Mode,
+    pub(super) only_if: bool,
+}
+
+impl Entry {
+    #[inline]
+    pub(super) fn new(region: Py<Region>, condition: Condition, limits: Limits) -> Self {
+        Self { region, condition, limits, mode: Mode::Write, only_if: false }
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> &Arc<Lock> {
+        &self.region.get().lock
+    }
+
+    #[inline]
+    pub(crate) fn terms(&self) -> Terms<'_> {
+        Terms { mode: self.mode, only_if: self.only_if, ..self.limits.terms() }
+    }
+
+    pub(super) fn run<'py>(&self, body: &Object<'py>) -> Fallible<Object<'py>> {
+        self.lock().run(&self.condition, body, self.terms())
+    }
+
+    pub(super) fn wait<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
+        self.lock().wait(py, &self.condition, self.terms())
+    }
+}
+
+impl Contents for Entry {
+    #[inline]
+    fn class() -> &'static Class<Self> {
+        static CLASS: Class<Entry> = Class::new();
+        &CLASS
+    }
+
+    fn references(&self) -> impl IntoIterator<Item = Option<&Py<PyAny>>> {
+        let token = self.limits.token.as_ref().map(Py::as_any);
+        [Some(self.region.as_any()), self.condition.function.as_ref(), token]
+    }
+
+    #[inline]
+    fn into_references(self) -> impl IntoIterator<Item = Option<Py<PyAny>>> {
+        [Some(self.region.into_any()), self.condition.function, self.limits.token.map(Py::into_any)]
+    }
+}
+
+impl<'py> IntoPyObject<'py> for Entry {
+    type Target = PyAny;
+    type Output = Object<'py>;
+    type Error = Raised;
+
+    #[inline(always)]
+    fn into_pyobject(self, py: Python<'py>) -> Fallible<Object<'py>> {
+        class::instance(py, self)
+    }
+}
+
+/// Makes the class, with all but the methods of a context manager.
+pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
+    Entry::class().define(py, c"whenlock.Entry", DOC)?;
+    let (class, methods) = (Entry::class().object(py), methods::of_class::<Entry>(py));
+
+    let (builtins, alias) = (py.import("builtins")?, py.import("types")?.getattr("GenericAlias")?);
+    class.setattr("__class_getitem__", builtins.call_method1("classmethod", (alias,))?)?;
+    methods.add(c"region", c"The region that it leads into.", |entry, call| {
+        Ok(entry.region.bind(call.py()).clone().into_any())
+    })?;
+    class.setattr("region", builtins.call_method1("property", (class.getattr("region")?,))?)?;
+
+    let doc = c"run($self, body, /)\n--\n\n\
+        Enter, return `body(state)`, and leave, as `Region.run` does.";
+    methods.add(c"run", doc, |entry, call| call.exactly().and_then(|[body]| entry.run(&body)))?;
+
+    let doc = c"wait($self, /)\n--\n\nStep out until the condition holds, as `Region.wait` does.";
+    methods.add(c"wait", doc, |entry, call| call.exactly().and_then(|[]| entry.wait(call.py())))?;
+
+    let doc = c"run_async($self, body, /)\n--\n\n`run` for a task, as `Region.run_async` is.";
+    methods.add(c"run_async", doc, |_, call| {
+        call.exactly().and_then(|[body]| coroutines::run(&call.this, &body))
+    })?;
+
+    let doc = c"wait_async($self, /)\n--\n\n`wait` for a task, as `Region.wait_async` is.";
+    methods.add(c"wait_async", doc, |_, call| {
+        call.exactly().and_then(|[]| coroutines::wait(&call.this))
+    })?;
+    Ok(class)
+}
