@@ -6,13 +6,18 @@
 use std::ffi::{CStr, c_int, c_ulong, c_void};
 use std::marker::PhantomData;
 use std::ptr;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 
-use super::{Fallible, Object, release};
+use super::{Fallible, Object};
+
+/// How many dead instances a class keeps for reuse. The GIL protects them.
+const SPARES: usize = if cfg!(Py_GIL_DISABLED) { 0 } else { 8 };
 
 /// The value in an instance.
 pub(crate) trait Contents: Sized + Send + Sync + 'static {
@@ -21,8 +26,8 @@ pub(crate) trait Contents: Sized + Send + Sync + 'static {
     /// Every reference that it owns, for the collector.
     fn references(&self) -> impl IntoIterator<Item = Option<&Py<PyAny>>>;
 
-    /// The same references, to be dropped.
-    fn into_references(self) -> impl IntoIterator<Item = Option<Py<PyAny>>>;
+    /// Drops them. A plain `drop` would be put off: see [`counted`](super::methods::counted).
+    fn release(self, py: Python<'_>);
 }
 
 #[repr(C)]
@@ -31,12 +36,43 @@ struct Layout<T> {
     value: T,
 }
 
+/// Where the value starts in an instance.
+pub(super) const fn value_offset<T>() -> usize {
+    std::mem::offset_of!(Layout<T>, value)
+}
+
 /// The class whose instances hold a `T`.
-pub(crate) struct Class<T>(PyOnceLock<Py<PyAny>>, PhantomData<T>);
+pub(crate) struct Class<T> {
+    object: PyOnceLock<Py<PyAny>>,
+    /// The memory of dead instances, as Python keeps it for tuples and lists.
+    spares: [AtomicPtr<PyObject>; SPARES],
+    spare_count: AtomicUsize,
+    contents: PhantomData<T>,
+}
 
 impl<T: Contents> Class<T> {
     pub(crate) const fn new() -> Self {
-        Self(PyOnceLock::new(), PhantomData)
+        Self {
+            object: PyOnceLock::new(),
+            spares: [const { AtomicPtr::new(ptr::null_mut()) }; SPARES],
+            spare_count: AtomicUsize::new(0),
+            contents: PhantomData,
+        }
+    }
+
+    #[inline]
+    fn take_spare(&self) -> Option<*mut PyObject> {
+        let last = self.spare_count.load(Relaxed).checked_sub(1)?;
+        self.spare_count.store(last, Relaxed);
+        Some(self.spares.get(last)?.load(Relaxed))
+    }
+
+    #[inline]
+    fn keep_spare(&self, object: *mut PyObject) -> Option<()> {
+        let count = self.spare_count.load(Relaxed);
+        self.spares.get(count)?.store(object, Relaxed);
+        self.spare_count.store(count + 1, Relaxed);
+        Some(())
     }
 
     /// Makes the class. Call it on import.
@@ -73,12 +109,12 @@ impl<T: Contents> Class<T> {
         // SAFETY: the caller's promise, and the slots end with a zero.
         let mut make =
             || unsafe { Bound::from_owned_ptr_or_err(py, ffi::PyType_FromSpec(&mut spec)) };
-        self.0.get_or_try_init(py, || make().map(Bound::unbind)).map(drop)
+        self.object.get_or_try_init(py, || make().map(Bound::unbind)).map(drop)
     }
 
     #[inline]
     pub(crate) fn object<'a, 'py>(&'a self, py: Python<'py>) -> &'a Object<'py> {
-        self.0.get(py).expect("defined on import").bind(py)
+        self.object.get(py).expect("defined on import").bind(py)
     }
 
     /// The value in `object`, or a `TypeError` if it is of another class.
@@ -97,7 +133,11 @@ impl<T: Contents> Class<T> {
 pub(crate) fn instance<T: Contents>(py: Python<'_>, value: T) -> Fallible<Object<'_>> {
     // SAFETY: the class has this layout. The collector sees the object only once it has its value.
     unsafe {
-        let object = ffi::PyObject_GC_New::<Layout<T>>(T::class().object(py).as_ptr().cast());
+        let class = T::class().object(py).as_ptr().cast();
+        let object: *mut Layout<T> = match T::class().take_spare() {
+            Some(spare) => ffi::PyObject_Init(spare, class).cast(),
+            None => ffi::PyObject_GC_New(class),
+        };
         if object.is_null() {
             return Err(PyErr::fetch(py).into());
         }
@@ -121,13 +161,13 @@ unsafe extern "C" fn dealloc<T: Contents>(object: *mut PyObject) {
     let (py, value) = unsafe {
         ffi::PyObject_GC_UnTrack(object.cast());
         let (class, value) = (ffi::Py_TYPE(object), ptr::read(value::<T>(object)));
-        ffi::PyObject_GC_Del(object.cast());
+        if T::class().keep_spare(object).is_none() {
+            ffi::PyObject_GC_Del(object.cast());
+        }
         ffi::Py_DECREF(class.cast());
         (Python::assume_attached(), value)
     };
-    for reference in value.into_references().into_iter().flatten() {
-        release(reference.into_bound(py));
-    }
+    value.release(py);
 }
 
 unsafe extern "C" fn traverse<T: Contents>(

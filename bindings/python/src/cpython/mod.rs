@@ -1,6 +1,6 @@
 //! Every raw call of CPython, behind a safe front. It knows nothing of regions.
 //!
-//! All of it is in the stable ABI of Python 3.10.
+//! Every function that it calls is in the stable ABI of Python 3.10.
 
 pub(crate) mod calls;
 pub(crate) mod capsule;

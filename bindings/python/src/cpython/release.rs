@@ -28,7 +28,7 @@ thread_local! {
 }
 
 /// Drops a reference that one of our objects had.
-#[inline]
+#[inline(always)]
 pub(crate) fn release(object: Object<'_>) {
     // SAFETY: the object is alive.
     if unsafe { ffi::Py_REFCNT(object.as_ptr()) } == 1 {
@@ -37,6 +37,7 @@ pub(crate) fn release(object: Object<'_>) {
     }
 }
 
+#[inline(never)]
 fn release_with(object: Py<PyAny>, drop_reference: impl Fn(Py<PyAny>)) {
     RELEASES.with(|Releases { depth, put_off }| {
         if depth.get() >= DEEPEST {

@@ -6,9 +6,10 @@
 //! Code that calls the methods by hand, such as `ExitStack`, leaves no note.
 
 use std::cell::Cell;
-use std::ffi::CStr;
+use std::ffi::{CStr, c_ulong};
+use std::mem::offset_of;
+use std::ptr;
 
-use pyo3::exceptions::PyTypeError;
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 
@@ -38,12 +39,12 @@ pub(crate) enum Fit {
 thread_local!(static LAST_BOUND: Cell<Block> = const { Cell::new(Block::NONE) });
 
 impl Block {
-    pub(crate) const BY_HAND: usize = 0;
-    pub(crate) const NONE: Self = Self { manager: 0, statement: Self::BY_HAND };
+    const BY_HAND: usize = 0;
+    const NONE: Self = Self { manager: 0, statement: Self::BY_HAND };
 
     /// The block that is being entered. Call it before any Python code runs.
     #[inline]
-    pub(crate) fn entering(manager: &Object<'_>) -> Self {
+    fn entering(manager: &Object<'_>) -> Self {
         let bound = LAST_BOUND.replace(Self::NONE);
         if bound.manager == manager.as_ptr().addr() { bound } else { Self::by_hand(manager) }
     }
@@ -65,40 +66,62 @@ impl Block {
     }
 }
 
-/// An exit method's body. It is sound only for instances of the class that it was made for.
+/// The body of an enter or an exit method. It is sound only for instances of its own class.
 type Body = for<'py> unsafe fn(Borrowed<'_, 'py, PyAny>, Block) -> Fallible<Object<'py>>;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// `__enter__` or `__aenter__`.
+    Enter,
+    /// `__exit__` or `__aexit__`, which is not told the exception.
+    Exit,
+}
+
 impl<T, K: Kind<T>> Methods<'_, T, K> {
-    /// Adds `__exit__` or `__aexit__`, which is told its [`Block`], and not the exception.
-    pub(crate) fn add_exit<F>(&self, name: &'static CStr, doc: &'static CStr, _: F) -> PyResult<()>
+    /// Adds a method of a context manager, which is told its [`Block`].
+    pub(crate) fn add_step<F>(
+        &self,
+        step: Step,
+        name: &'static CStr,
+        doc: &'static CStr,
+        _body: F,
+    ) -> PyResult<()>
     where
         F: for<'py> Fn(&T, &Object<'py>, Block) -> Fallible<Object<'py>> + Copy + Sync + 'static,
     {
-        self.add(name, doc, |value, call| {
-            let [_, _, _] = call.exactly()?;
-            // SAFETY: `add_exit` was given an `F`.
-            unsafe { methods::copy_of::<F>()(value, &call.this, Block::by_hand(&call.this)) }
-        })?;
+        match step {
+            Step::Enter => self.add(name, doc, |value, call| {
+                let (block, []) = (Block::entering(&call.this), call.exactly()?);
+                // SAFETY: `add_step` was given an `F`.
+                unsafe { methods::copy_of::<F>()(value, &call.this, block) }
+            }),
+            Step::Exit => self.add(name, doc, |value, call| {
+                let (block, [_, _, _]) = (Block::by_hand(&call.this), call.exactly()?);
+                // SAFETY: as above.
+                unsafe { methods::copy_of::<F>()(value, &call.this, block) }
+            }),
+        }?;
         // SAFETY: as above, and `bind` checks the class.
         let body: Body =
             |this, block| unsafe { methods::copy_of::<F>()(K::value(this), &this, block) };
         let name = name.to_string_lossy();
         let plain = self.class.getattr(&name)?.unbind();
-        let unbound = UnboundExit { class: self.class.clone().unbind(), plain, body };
-        self.class.setattr(name, class::instance(self.class.py(), unbound)?)
+        let descriptor = Descriptor { class: self.class.clone().unbind(), plain, step, body };
+        self.class.setattr(name, class::instance(self.class.py(), descriptor)?)
     }
 }
 
-/// Stands in a class in place of its `plain` exit method.
-struct UnboundExit {
+/// Stands in a class in place of its `plain` method, and sees each binding.
+struct Descriptor {
     class: Py<PyAny>,
     plain: Py<PyAny>,
+    step: Step,
     body: Body,
 }
 
-impl Contents for UnboundExit {
+impl Contents for Descriptor {
     fn class() -> &'static Class<Self> {
-        static CLASS: Class<UnboundExit> = Class::new();
+        static CLASS: Class<Descriptor> = Class::new();
         &CLASS
     }
 
@@ -106,20 +129,30 @@ impl Contents for UnboundExit {
         [Some(&self.class), Some(&self.plain)]
     }
 
-    fn into_references(self) -> impl IntoIterator<Item = Option<Py<PyAny>>> {
-        [Some(self.class), Some(self.plain)]
+    fn release(self, py: Python<'_>) {
+        self.class.drop_ref(py);
+        self.plain.drop_ref(py);
     }
 }
 
-struct BoundExit {
+type Vectorcall = unsafe extern "C" fn(
+    *mut PyObject,
+    *const *mut PyObject,
+    usize,
+    *mut PyObject,
+) -> *mut PyObject;
+
+struct BoundMethod {
+    vectorcall: Vectorcall,
     manager: Py<PyAny>,
+    step: Step,
     body: Body,
 }
 
-impl Contents for BoundExit {
+impl Contents for BoundMethod {
     #[inline]
     fn class() -> &'static Class<Self> {
-        static CLASS: Class<BoundExit> = Class::new();
+        static CLASS: Class<BoundMethod> = Class::new();
         &CLASS
     }
 
@@ -128,69 +161,112 @@ impl Contents for BoundExit {
     }
 
     #[inline]
-    fn into_references(self) -> impl IntoIterator<Item = Option<Py<PyAny>>> {
+    fn release(self, py: Python<'_>) {
         // It may have been bound only to be looked at, as by `hasattr`.
-        LAST_BOUND.with(|bound| {
-            if bound.get().manager == self.manager.as_ptr().addr() {
-                bound.set(Block::NONE);
-            }
-        });
-        [Some(self.manager)]
+        if self.step == Step::Exit {
+            LAST_BOUND.set(Block::NONE);
+        }
+        self.manager.drop_ref(py);
     }
 }
 
 unsafe extern "C" fn bind(
-    unbound: *mut PyObject,
+    descriptor: *mut PyObject,
     manager: *mut PyObject,
     _class: *mut PyObject,
 ) -> *mut PyObject {
     // SAFETY: Python calls it on an attached thread, with `manager` null or an object.
-    let (py, unbound, manager) = unsafe {
-        let (py, unbound) = (Python::assume_attached(), class::value::<UnboundExit>(unbound));
-        if manager.is_null() || ffi::PyObject_TypeCheck(manager, unbound.class.as_ptr().cast()) == 0
-        {
-            return unbound.plain.clone_ref(py).into_ptr();
+    let (manager, step, body) = unsafe {
+        let py = Python::assume_attached();
+        let Descriptor { class, plain, step, body } = class::value(descriptor);
+        if manager.is_null() || ffi::PyObject_TypeCheck(manager, class.as_ptr().cast()) == 0 {
+            return plain.clone_ref(py).into_ptr();
         }
-        (py, unbound, Bound::from_borrowed_ptr(py, manager))
+        (Bound::from_borrowed_ptr(py, manager), *step, *body)
+    };
+    let (py, block) = (manager.py(), Block::by_hand(&manager));
+    methods::answer(py, || {
+        let method =
+            class::instance(py, BoundMethod { vectorcall, manager: manager.unbind(), step, body })?;
+        if step == Step::Exit {
+            LAST_BOUND.set(Block { statement: method.as_ptr().addr(), ..block });
+        }
+        Ok(method)
+    })
+}
+
+/// # Safety
+///
+/// The thread is attached, and `method` is a [`BoundMethod`] that Python is calling.
+#[inline(always)]
+unsafe fn invoke(method: *mut PyObject, positional: usize, has_keywords: bool) -> *mut PyObject {
+    // SAFETY: the caller's promise.
+    let (py, BoundMethod { manager, step, body, .. }) =
+        unsafe { (Python::assume_attached(), class::value(method)) };
+    let manager = manager.bind_borrowed(py);
+    let (block, expected) = match step {
+        Step::Enter => (Block::entering(&manager), 0),
+        Step::Exit => (Block { statement: method.addr(), ..Block::by_hand(&manager) }, 3),
     };
     methods::answer(py, || {
-        let block = Block::by_hand(&manager);
-        let exit =
-            class::instance(py, BoundExit { manager: manager.unbind(), body: unbound.body })?;
-        LAST_BOUND.set(Block { statement: exit.as_ptr().addr(), ..block });
-        Ok(exit)
+        if positional != expected || has_keywords {
+            return Err(methods::wrong_count(expected));
+        }
+        // SAFETY: the body was made for the manager's class.
+        unsafe { body(manager, block) }
     })
 }
 
 unsafe extern "C" fn call(
-    exit: *mut PyObject,
+    method: *mut PyObject,
     arguments: *mut PyObject,
     keywords: *mut PyObject,
 ) -> *mut PyObject {
-    // SAFETY: Python calls it on an attached thread, with a tuple and with null or a dict. The body
-    // was made for the manager's class.
+    // SAFETY: Python calls it with a tuple, and with null or a dict.
     unsafe {
-        let (py, BoundExit { manager, body }) = (Python::assume_attached(), class::value(exit));
-        methods::answer(py, || {
-            if !keywords.is_null() && ffi::PyDict_Size(keywords) != 0 {
-                return Err(PyTypeError::new_err("unexpected keyword argument").into());
-            }
-            if ffi::PyTuple_Size(arguments) != 3 {
-                return Err(methods::wrong_count(3));
-            }
-            let block = Block { manager: manager.as_ptr().addr(), statement: exit.addr() };
-            body(manager.bind_borrowed(py), block)
-        })
+        let has_keywords = !keywords.is_null() && ffi::PyDict_Size(keywords) != 0;
+        invoke(method, ffi::PyTuple_Size(arguments) as usize, has_keywords)
+    }
+}
+
+unsafe extern "C" fn vectorcall(
+    method: *mut PyObject,
+    _values: *const *mut PyObject,
+    flagged_count: usize,
+    names: *mut PyObject,
+) -> *mut PyObject {
+    // SAFETY: Python calls it with null or a tuple of names. The count's top bit is a flag.
+    unsafe {
+        let has_keywords = !names.is_null() && ffi::PyTuple_Size(names) != 0;
+        invoke(method, flagged_count & isize::MAX as usize, has_keywords)
     }
 }
 
 pub(super) fn init(py: Python<'_>) -> PyResult<()> {
+    /// Vectorcall joined the stable ABI in 3.12, just as 3.10 and 3.11 have it. Offering it takes
+    /// no symbol of theirs.
+    const HAVE_VECTORCALL: c_ulong = 1 << 11;
+
+    let offset = ffi::PyMemberDef {
+        name: c"__vectorcalloffset__".as_ptr(),
+        type_code: ffi::Py_T_PYSSIZET,
+        offset: (class::value_offset::<BoundMethod>() + offset_of!(BoundMethod, vectorcall)) as _,
+        flags: ffi::Py_READONLY,
+        doc: ptr::null(),
+    };
+    let members = [offset, ffi::PyMemberDef::default()];
     let fixed = ffi::Py_TPFLAGS_IMMUTABLETYPE;
-    // SAFETY: each slot has a function of its kind, written for that class.
+    // SAFETY: each slot has a value of its kind, written for that class. The members are copied.
     unsafe {
         let slots = [(ffi::Py_tp_descr_get, bind as _)];
-        UnboundExit::class().define_with(py, c"whenlock._native.exit_descriptor", fixed, &slots)?;
-        let slots = [(ffi::Py_tp_call, call as _)];
-        BoundExit::class().define_with(py, c"whenlock._native.exit_method", fixed, &slots)
+        Descriptor::class().define_with(
+            py,
+            c"whenlock._native.method_descriptor",
+            fixed,
+            &slots,
+        )?;
+        let slots = [(ffi::Py_tp_call, call as _), (ffi::Py_tp_members, members.as_ptr().cast())];
+        let flags = fixed | HAVE_VECTORCALL;
+        BoundMethod::class().define_with(py, c"whenlock._native.method", flags, &slots)
     }
 }

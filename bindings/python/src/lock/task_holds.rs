@@ -65,10 +65,14 @@ impl TaskHolds {
         self.count.load(Relaxed) == 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn any_on_this_thread(&self) -> bool {
-        !self.is_empty()
-            && self.with(|records| records.values().any(|it| it.inside_on == Some(this_thread())))
+        !self.is_empty() && self.finds_one_on_this_thread()
+    }
+
+    #[cold]
+    fn finds_one_on_this_thread(&self) -> bool {
+        self.with(|records| records.values().any(|it| it.inside_on == Some(this_thread())))
     }
 
     /// Whether `task` is in a block, even if it has stepped out to wait.

@@ -8,7 +8,7 @@ use whenlock::raw::{Mode, Terms};
 
 use super::{Limits, Region, coroutines};
 use crate::cpython::class::{self, Class, Contents};
-use crate::cpython::{Fallible, Object, Raised, methods};
+use crate::cpython::{self, Fallible, Object, Raised, methods};
 use crate::lock::{Condition, Lock};
 
 const DOC: &CStr = c"A way into a region, made by `Region.when` and its relatives.
@@ -62,8 +62,10 @@ impl Contents for Entry {
     }
 
     #[inline]
-    fn into_references(self) -> impl IntoIterator<Item = Option<Py<PyAny>>> {
-        [Some(self.region.into_any()), self.condition.function, self.limits.token.map(Py::into_any)]
+    fn release(self, py: Python<'_>) {
+        self.region.drop_ref(py);
+        self.limits.token.into_iter().for_each(|token| token.drop_ref(py));
+        self.condition.function.into_iter().for_each(|it| cpython::release(it.into_bound(py)));
     }
 }
 

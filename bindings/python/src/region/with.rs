@@ -6,8 +6,8 @@ use pyo3::prelude::*;
 use whenlock::raw::{Terms, Timeout};
 
 use super::{Entry, Region, coroutines};
-use crate::cpython::methods;
-use crate::cpython::with::Block;
+use crate::cpython::with::Step;
+use crate::cpython::{Fallible, Object, methods};
 use crate::lock::Condition;
 
 const WHEN: &CStr = c"when($self, guard=None, *, timeout=None, deadline=None, token=None)\n--\n\n\
@@ -28,41 +28,43 @@ fn add_to_region(py: Python<'_>) -> PyResult<()> {
     methods.add(c"when", WHEN, |_, call| {
         let [guard, timeout, deadline, token] =
             call.optional(&[c"guard", c"timeout", c"deadline", c"token"])?;
-        let region = call.this.cast::<Region>().map_err(PyErr::from)?.to_owned().unbind();
+        let region = as_region(&call.this)?;
         let (timeout, deadline) = (timeout.as_deref(), deadline.as_deref());
         Region::when(region, guard.as_deref(), timeout, deadline, token.as_deref())?
             .into_pyobject(call.py())
     })?;
-    methods.add(c"__enter__", ENTER, |region, call| {
-        let (block, []) = (Block::entering(&call.this), call.exactly()?);
-        region.lock.enter(call.py(), &Condition::ALWAYS, Terms::within(Timeout::NEVER), block)
+    methods.add_step(Step::Enter, c"__enter__", ENTER, |region, this, block| {
+        region.lock.enter(this.py(), &Condition::ALWAYS, Terms::within(Timeout::NEVER), block)
     })?;
-    methods.add_exit(c"__exit__", EXIT, |region, this, block| {
+    methods.add_step(Step::Exit, c"__exit__", EXIT, |region, this, block| {
         region.lock.exit(this.py(), block).map(|()| this.py().None().into_bound(this.py()))
     })?;
-    methods.add(c"__aenter__", ASYNC_ENTER, |_, call| {
-        let (block, []) = (Block::entering(&call.this), call.exactly()?);
-        let region = call.this.cast::<Region>().map_err(PyErr::from)?.to_owned().unbind();
-        let entry = Region::when(region, None, None, None, None)?;
-        coroutines::enter(&entry.into_pyobject(call.py())?, block)
+    methods.add_step(Step::Enter, c"__aenter__", ASYNC_ENTER, |_, this, block| {
+        let entry = Region::when(as_region(this)?, None, None, None, None)?;
+        coroutines::enter(&entry.into_pyobject(this.py())?, block)
     })?;
-    methods.add_exit(c"__aexit__", ASYNC_EXIT, |_, this, block| coroutines::leave(this, block))
+    methods.add_step(Step::Exit, c"__aexit__", ASYNC_EXIT, |_, this, block| {
+        coroutines::leave(this, block)
+    })
+}
+
+#[inline(always)]
+fn as_region(this: &Object<'_>) -> Fallible<Py<Region>> {
+    Ok(this.cast::<Region>().map_err(PyErr::from)?.clone().unbind())
 }
 
 fn add_to_entry(py: Python<'_>) -> PyResult<()> {
     let methods = methods::of_class::<Entry>(py);
-    methods.add(c"__enter__", ENTER, |entry, call| {
-        let (block, []) = (Block::entering(&call.this), call.exactly()?);
-        entry.lock().enter(call.py(), &entry.condition, entry.terms(), block)
+    methods.add_step(Step::Enter, c"__enter__", ENTER, |entry, this, block| {
+        entry.lock().enter(this.py(), &entry.condition, entry.terms(), block)
     })?;
-    methods.add_exit(c"__exit__", EXIT, |entry, this, block| {
+    methods.add_step(Step::Exit, c"__exit__", EXIT, |entry, this, block| {
         entry.lock().exit(this.py(), block).map(|()| this.py().None().into_bound(this.py()))
     })?;
-    methods.add(c"__aenter__", ASYNC_ENTER, |_, call| {
-        let (block, []) = (Block::entering(&call.this), call.exactly()?);
-        coroutines::enter(&call.this, block)
+    methods.add_step(Step::Enter, c"__aenter__", ASYNC_ENTER, |_, this, block| {
+        coroutines::enter(this, block)
     })?;
-    methods.add_exit(c"__aexit__", ASYNC_EXIT, |entry, this, block| {
+    methods.add_step(Step::Exit, c"__aexit__", ASYNC_EXIT, |entry, this, block| {
         coroutines::leave(entry.region.bind(this.py()), block)
     })
 }
