@@ -114,7 +114,7 @@ UNDER_VALGRIND := RUST_BACKTRACE=0 $(CARGO) test --locked -q -p whenlock --test 
 # Check mode must not say these of our own tests.
 FALSE_ALARMS := whenlock: (a guard turned true|lock-order)
 # The Python test files that also run in check mode.
-CHECKED := region entry misuse options tasks
+CHECKED := region entry misuse options tasks blocks
 # These count guard calls or look at the line, and in check mode waiters keep stepping out of it.
 NOT_CHECKED := evaluat only_so_many a_dump tests_no_guard oldest_eligible busy_key ten_thousand
 

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 from support import identity, is_free, put, script, spawn, waiter
-from whenlock import InvariantError, Region
+from whenlock import InvariantError, Region, SharedRegion
 
 
 def test_a_dump_names_threads_and_quotes_guards(engine):
@@ -25,6 +25,53 @@ def test_a_dump_names_threads_and_quotes_guards(engine):
     assert 'thread "the consumer" has waited' in line
     assert __file__ in line and "lambda count: count > 41" in line
     assert region.name == "jobs" and "jobs" in repr(region)
+
+
+def test_a_name_stays_text_wherever_python_formats_it():
+    unruly = "a\nb\x1b[2J\x85\u2028\udc80"
+    label = unruly[:-1]  # a region's or a class's name has no lone surrogate
+
+    class Guard:
+        def __call__(self, state):
+            return state
+
+        def __repr__(self):
+            return unruly
+
+    class Unprintable(Guard):
+        def __repr__(self):
+            raise ValueError(unruly)
+
+    def wait(guard):
+        threading.current_thread().name = unruly
+        region.run(guard, identity)
+
+    region = Region(0)
+    guards = [Guard(), Unprintable(), eval(compile("lambda n: n", unruly, "eval"))]
+    waiters = [waiter(region, wait, guard) for guard in guards]
+    texts = region.dump().split("\n")[1:-1]
+    assert len(texts) == len(guards)
+    put(region, 1)
+    assert [each.result() for each in waiters] == [None] * len(guards)
+
+    texts += [repr(Region(name=label)), repr(SharedRegion(1, name=f"{label}{os.getpid()}"))]
+    odd = type(label, (), {})()
+    for mistake in [
+        lambda: region.when(odd),
+        lambda: region.when(timeout=odd),
+        lambda: region.when(token=odd),
+        lambda: region.when(**{label: 1}),
+        lambda: region.when_equal(id, odd),
+        lambda: Region.adopt(odd),
+        lambda: Region(engine=label),
+        lambda: SharedRegion.open(label),
+        lambda: SharedRegion.open(f"{label}/"),
+    ]:
+        with pytest.raises((TypeError, ValueError, OSError)) as raised:
+            mistake()
+        texts.append(str(raised.value))
+    for text in texts:
+        assert text.isprintable() and "a\\nb" in text
 
 
 def test_counters_are_opt_in(engine):

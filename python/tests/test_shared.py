@@ -73,6 +73,18 @@ def test_the_state_is_zeros_and_the_view_ends_with_the_body():
     assert part == bytes(2)  # a view that escaped keeps the memory mapped
 
 
+def test_a_guard_or_a_key_may_release_its_view():
+    region = SharedRegion(1)
+
+    def first_byte(view):
+        with view, region.state as again:
+            return view[0] + again[0]
+
+    for _ in range(2):
+        assert region.when_equal(first_byte, 0).run(bytes) == b"\0"
+        assert region.run(lambda view: first_byte(view) == 0, bytes) == b"\0"
+
+
 def test_it_has_the_ways_in_of_a_region():
     region = SharedRegion(1)
     with region.when_equal(sum, 0) as view:

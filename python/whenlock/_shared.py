@@ -5,9 +5,11 @@ from __future__ import annotations
 import contextlib
 import operator
 import os
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from whenlock import _names
 from whenlock._native import _Segment, _SharedBase
 
 if TYPE_CHECKING:
@@ -15,10 +17,8 @@ if TYPE_CHECKING:
 
     from typing_extensions import Self
 
-
-def _remove(name: str) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        _Segment.unlink(name)
+# Half of what can be addressed. The system refuses far less than that, with an `OSError`.
+_LARGEST = sys.maxsize // 2 + 1
 
 
 class SharedRegion(_SharedBase):
@@ -33,17 +33,20 @@ class SharedRegion(_SharedBase):
     With a `name` that exists already, this opens that region, so racing creators get the same one.
 
     The process that made the region removes the name when this object is collected, or at exit,
-    unless `keep` is true. Processes that have it open go on using it.
+    unless `keep` is true. If the region was given no name, that happens even if the process is
+    killed. A child that sends its region to its parent, as a pool's worker does by returning it,
+    shares that duty with the parent. Processes that have it open go on using it.
     """
 
     _name: str
     _size: int
+    _ownership: _names.Ownership | None = None
     _removal: Finalize[None] | None = None
 
     def __new__(cls, size: int, *, name: str | None = None, keep: bool = False) -> Self:
-        if operator.index(size) <= 0:
-            raise ValueError(f"size must be a positive number of bytes, not {size}")
-        return cls._attach(f"whenlock-{os.urandom(12).hex()}" if name is None else name, size, keep)
+        if not 0 < operator.index(size) <= _LARGEST:
+            raise ValueError(f"size must be a positive number of bytes, at most {_LARGEST}")
+        return cls._attach(_names.fresh(keep) if name is None else name, size, keep)
 
     @classmethod
     def open(cls, name: str) -> Self:
@@ -61,18 +64,34 @@ class SharedRegion(_SharedBase):
         region = _SharedBase.__new__(cls, segment, memoryview(memory).cast("B"))
         region._name, region._size = name, size
         if segment.created and not keep:
-            from multiprocessing.util import Finalize
+            region._own(_names.Ownership(name))
+        return region
 
-            # Unlike atexit, this runs in multiprocessing's children too, never in a mere fork, and
-            # with this priority only after the process's own children have been joined.
-            region._removal = Finalize(region, _remove, (name,), exitpriority=-1)
+    def _own(self, ownership: _names.Ownership) -> None:
+        from multiprocessing.util import Finalize
+
+        self._ownership = ownership
+        # Unlike atexit, this runs in multiprocessing's children too, never in a mere fork, and
+        # with this priority only after the process's own children have been joined.
+        self._removal = Finalize(self, ownership.let_go, exitpriority=-1)
+
+    @classmethod
+    def _receive(cls, name: str, claim: str, owner: int) -> Self:
+        region = cls.open(name)
+        if owner != os.getpid():
+            _names.Ownership(name, claim).let_go()
+        elif ownership := _names.Ownership.receive(name, claim):
+            region._own(ownership)
         return region
 
     def unlink(self) -> None:
         """Remove the name now. Processes that have the region open go on using it."""
         if self._removal:
             self._removal.cancel()
-        _remove(self._name)
+        if self._ownership:
+            self._ownership.drop_claims()
+        with contextlib.suppress(FileNotFoundError):
+            _Segment.unlink(self._name)
 
     @property
     def name(self) -> str:
@@ -84,7 +103,10 @@ class SharedRegion(_SharedBase):
         """The number of bytes of state."""
         return self._size
 
-    def __reduce__(self) -> tuple[Callable[[str], SharedRegion], tuple[str]]:
+    def __reduce__(self) -> tuple[Callable[..., SharedRegion], tuple[object, ...]]:
+        # A child may drop the region, or end, before its parent has read the pickle.
+        if self._ownership and (parent := _names.parent()) and (claim := self._ownership.send()):
+            return type(self)._receive, (self._name, claim, parent)
         return type(self).open, (self._name,)
 
     def __repr__(self) -> str:

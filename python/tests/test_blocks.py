@@ -1,0 +1,292 @@
+"""A `with` block that ends always lets go, whichever thread or task ends it."""
+
+import asyncio
+import contextlib
+import gc
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from support import identity, in_child, is_free, put, spawn, until
+from whenlock import Deadlock, InvariantError, NotHeld, Region, SharedRegion, Unsupported
+
+MANAGERS = {
+    "region": identity,
+    "when": lambda region: region.when(lambda _: True),
+    "read": lambda region: region.read(),
+}
+
+
+@pytest.fixture(params=MANAGERS)
+def way_in(request):
+    return MANAGERS[request.param]
+
+
+@pytest.fixture
+def other():
+    """Runs a function on one other thread, which stays alive."""
+    with ThreadPoolExecutor(1) as pool:
+        yield lambda *call: pool.submit(*call).result()
+
+
+def inside(manager):
+    with manager:
+        yield
+
+
+async def inside_async(manager):
+    async with manager:
+        yield
+
+
+class Wrapper:
+    def __init__(self, manager):
+        self.manager = manager
+
+    def __enter__(self):
+        return self.manager.__enter__()
+
+    def __exit__(self, *exception):
+        return self.manager.__exit__(*exception)
+
+    async def __aenter__(self):
+        return await self.manager.__aenter__()
+
+    async def __aexit__(self, *exception):
+        return await self.manager.__aexit__(*exception)
+
+
+def generator(manager):
+    block = inside(manager)
+    return lambda: next(block), lambda: next(block, None)
+
+
+def closed_generator(manager):
+    block = inside(manager)
+    return lambda: next(block), block.close
+
+
+def exit_stack(manager):
+    stack = contextlib.ExitStack()
+    return lambda: hasattr(manager, "__exit__") and stack.enter_context(manager), stack.close
+
+
+def context_manager(manager):
+    return exit_stack(contextlib.contextmanager(inside)(manager))
+
+
+def wrapper(manager):
+    return generator(Wrapper(manager))
+
+
+BLOCKS = [generator, closed_generator, exit_stack, context_manager, wrapper]
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_another_thread_ends_the_block(way_in, block, other):
+    region = Region(0)
+    begin, end = block(way_in(region))
+    other(begin)
+    writer = spawn(put, region, 1)
+    until(lambda: region.waiting)
+    end()
+    writer.result()
+    assert not region.held and not other(lambda: region.held_by_me)
+    assert other(region.run, None, identity) == 1
+
+
+@pytest.mark.parametrize("block", BLOCKS)
+def test_the_thread_that_began_it_may_have_ended(way_in, block):
+    region = Region()
+    for step in block(way_in(region)):
+        thread = threading.Thread(target=step)
+        thread.start()
+        thread.join()
+    assert not region.held
+
+
+def test_it_works_on_both_engines_and_checks_the_invariant(engine, other):
+    region = Region([], engine=engine, invariant=lambda items: not items)
+    begin, end = generator(region)
+    begin()
+    region.state.append(1)
+    with pytest.raises(InvariantError):
+        other(end)
+    assert not region.held
+
+
+def test_a_block_can_move_after_a_wait_from_inside(way_in, other):
+    region = Region(0)
+
+    def block():
+        with way_in(region):
+            spawn(put, region, 1)
+            region.wait(identity)
+            yield
+
+    steps = block()
+    other(next, steps)
+    steps.close()
+    assert not region.held
+
+
+def test_each_reader_gives_up_its_own_share(other):
+    region = Region()
+    entry = region.read()
+    begin, end = generator(entry)
+    other(begin)
+    with entry:
+        end()
+        assert region.held_by_me and not other(lambda: region.held_by_me)
+    assert not region.held
+
+
+def test_a_stray_exit_ends_no_statement(way_in, other):
+    region = Region()
+    manager = way_in(region)
+    begin, end = generator(manager)
+    other(begin)
+    for stray in (manager, region, region.read()):
+        with pytest.raises(NotHeld):
+            stray.__exit__(None, None, None)
+        with pytest.raises(NotHeld):
+            type(stray).__exit__(stray, None, None, None)
+    assert other(lambda: region.held_by_me)
+    end()
+    with pytest.raises(NotHeld):
+        other(manager.__exit__, None, None, None)
+    assert is_free(region)
+
+
+def test_a_thread_knows_each_of_many_reads_and_a_stray_exit_ends_none(other):
+    regions = [Region() for _ in range(100)]
+    begin, end = generator(regions[0].read())
+    other(begin)
+    with contextlib.ExitStack() as stack:
+        for region in regions[1:]:
+            stack.enter_context(region.read())
+        assert [region.held_by_me for region in regions] == [False] + [True] * 99
+        with pytest.raises(NotHeld):
+            regions[0].__exit__(None, None, None)
+        with pytest.raises(Deadlock), regions[-1].read():
+            pass
+    assert not is_free(regions[0])
+    end()
+    assert not any(region.held for region in regions)
+
+
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+def test_the_child_of_a_fork_cannot_end_a_read_that_it_did_not_inherit(other):
+    region = Region()
+    begin, end = generator(region.read())
+    other(begin)
+
+    def is_refused():
+        with pytest.raises(NotHeld):
+            end()
+        return is_free(region)
+
+    assert in_child(is_refused)
+    end()
+
+
+@pytest.mark.parametrize("then", ["uses it", "ends", "is the main thread"])
+def test_a_shared_region_is_left_by_the_thread_that_entered(then):
+    region = SharedRegion(1)
+    begin, end = generator(region)
+    with ThreadPoolExecutor(1) as pool:
+        on_pool = lambda *call: pool.submit(*call).result()  # noqa: E731
+        begin() if then == "is the main thread" else on_pool(begin)
+        with pytest.raises(Unsupported, match="thread that entered"):
+            on_pool(end) if then == "is the main thread" else end()
+        if then == "uses it":
+            assert on_pool(region.run, None, bytes) == b"\0"
+        if then != "ends":
+            until(lambda: not region.held)
+    assert region.run(None, bytes) == b"\0"
+
+
+def async_generator(manager):
+    block = inside_async(manager)
+    return lambda: anext(block), lambda: anext(block, None)
+
+
+def closed_async_generator(manager):
+    block = inside_async(manager)
+    return lambda: anext(block), block.aclose
+
+
+def async_exit_stack(manager):
+    stack = contextlib.AsyncExitStack()
+    return lambda: stack.enter_async_context(manager), stack.aclose
+
+
+def async_context_manager(manager):
+    return async_exit_stack(contextlib.asynccontextmanager(inside_async)(manager))
+
+
+def async_wrapper(manager):
+    return async_generator(Wrapper(manager))
+
+
+async def awaited(step):
+    return await step()
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        async_generator,
+        closed_async_generator,
+        async_exit_stack,
+        async_context_manager,
+        async_wrapper,
+    ],
+)
+@pytest.mark.parametrize("ended_on", ["its loop", "another thread's loop"])
+def test_another_task_ends_the_block(way_in, block, ended_on):
+    region = Region(0)
+
+    async def main():
+        begin, end = block(way_in(region))
+        await asyncio.create_task(awaited(begin))
+        writer = asyncio.create_task(region.run_async(None, identity))
+        while not region.waiting:
+            await asyncio.sleep(0)
+        if ended_on == "its loop":
+            await asyncio.create_task(awaited(end))
+        else:
+            await asyncio.to_thread(asyncio.run, awaited(end))
+        return await writer
+
+    assert asyncio.run(main()) == 0 and is_free(region)
+
+
+def test_a_stray_async_exit_ends_no_statement(way_in):
+    region = Region()
+    manager = way_in(region)
+
+    async def main():
+        async with manager:
+            for stray in (manager, region):
+                with pytest.raises(NotHeld):
+                    await asyncio.create_task(stray.__aexit__(KeyError, KeyError(), None))
+            assert region.held_by_me
+
+    asyncio.run(main())
+    assert is_free(region)
+
+
+def test_a_task_that_meets_its_own_abandoned_generator_is_told_the_cure():
+    region = Region()
+
+    async def main():
+        async for _ in inside_async(region):
+            break
+        with pytest.raises(Deadlock, match=r"async generator.*aclosing"):
+            await region.run_async(None, identity)
+        gc.collect()
+        await asyncio.create_task(region.run_async(None, identity))  # once asyncio has closed it
+
+    asyncio.run(main())
+    assert is_free(region)
