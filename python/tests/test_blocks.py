@@ -262,6 +262,37 @@ def test_another_task_ends_the_block(way_in, block, ended_on):
     assert asyncio.run(main()) == 0 and is_free(region)
 
 
+def test_an_async_generators_hold_goes_with_it_from_task_to_task():
+    region = Region(0)
+
+    async def bump():
+        async with region:
+            region.state += 1
+
+    async def is_inside():
+        return region.held_by_me
+
+    async def changes():
+        async with region:
+            while True:
+                yield region.state
+                bumper, seen = asyncio.create_task(bump()), region.state
+                assert not await asyncio.create_task(is_inside())
+                await region.wait_async(seen.__lt__)
+                await bumper
+                region.state *= 10
+
+    async def main():
+        if hasattr(asyncio, "eager_task_factory"):
+            asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        async with contextlib.aclosing(changes()) as stream:
+            seen = [await asyncio.ensure_future(anext(stream)) for _ in range(3)]
+            assert not region.held_by_me
+        return seen
+
+    assert asyncio.run(main()) == [0, 10, 110] and is_free(region)
+
+
 def test_a_stray_async_exit_ends_no_statement(way_in):
     region = Region()
     manager = way_in(region)

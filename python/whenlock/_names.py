@@ -1,8 +1,8 @@
 """Who removes a shared region's name, and when.
 
 A name has one owner at first, its creator. An owner that sends the region to its parent process may
-let go before the parent has opened it, so each of them then holds the name by a *claim*: a hard link
-to the same file. The name goes with the last claim.
+let go before the parent has opened it, so each of them then holds the name by a *claim*: a hard
+link to the same file. The name goes with the last claim.
 
 An owner that is killed cannot let go. So it first starts a *cleaner*, which is this file run as a
 program. The cleaner waits for its owner's end, and lets go of every file that has the owner's tag.

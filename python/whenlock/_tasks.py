@@ -7,6 +7,7 @@ import inspect
 import sys
 import weakref
 from collections.abc import Awaitable, Callable, Coroutine
+from types import FrameType
 from typing import Any, TypeVar
 
 from whenlock._native import Entry, NotHeld, Region, _Attempt, _Hold, _leave, _Wakeups
@@ -14,7 +15,7 @@ from whenlock._native import Entry, NotHeld, Region, _Attempt, _Hold, _leave, _W
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Says which `async with` statement an entry or an exit belongs to.
+# The addresses of a context manager and of its `async with` statement, which is 0 if there is none.
 Block = tuple[int, int]
 
 if sys.version_info >= (3, 11):
@@ -43,6 +44,24 @@ def current() -> object:
     loop = asyncio._get_running_loop()
     task = asyncio.current_task(loop) if loop else None
     return weakref.ref(task) if task else None
+
+
+def _as_generator(frame: FrameType | None) -> int | None:
+    return id(frame) if frame and frame.f_code.co_flags & inspect.CO_ASYNC_GENERATOR else None
+
+
+def running_generators() -> list[int]:
+    """What stands for each async generator that the running task is in."""
+    # An eager task starts on top of its parent's frames, so the search ends at its own first one.
+    task = asyncio.current_task()
+    first = getattr(task.get_coro(), "cr_frame", None) if task else None
+    frame: FrameType | None = sys._getframe()
+    found = []
+    while frame and frame is not first:
+        if generator := _as_generator(frame):
+            found.append(generator)
+        frame = frame.f_back
+    return found
 
 
 class _Uncancellable(asyncio.Future[bool]):
@@ -77,7 +96,11 @@ async def enter(entry: Entry[T], block: Block | _Hold) -> T:
     if isinstance(block, _Hold):
         attempt = block.resuming(entry, wakeups)
     else:
-        attempt = _Attempt(entry, weakref.ref(asyncio.current_task(loop)), block, wakeups)
+        _, is_statement = block
+        generator = _as_generator(sys._getframe().f_back) if is_statement else None
+        attempt = _Attempt(
+            entry, weakref.ref(asyncio.current_task(loop)), block, generator, wakeups
+        )
     try:
         timer_fired = False
         while (inside := attempt.poll(timer_fired)) is None:
@@ -90,8 +113,7 @@ async def enter(entry: Entry[T], block: Block | _Hold) -> T:
 
 async def leave(region: Region[Any], block: Block) -> None:
     # There is no running loop when the collector closes a coroutine.
-    loop = asyncio._get_running_loop()
-    _leave(region, current(), block, _wakeups_of(loop) if loop else None)
+    _leave(region, current(), block, _wakeups.get(id(asyncio._get_running_loop())))
 
 
 async def run(entry: Entry[T], body: Callable[[T], R | Awaitable[R]]) -> R:
@@ -102,11 +124,11 @@ async def run(entry: Entry[T], body: Callable[[T], R | Awaitable[R]]) -> R:
 
 def wait(entry: Entry[T]) -> Coroutine[Any, Any, T]:
     # The caller's hold is looked up now, since `wait_for` may run the coroutine in another task.
-    return _wait(entry, _Hold.of(entry, current()))
+    return _wait(entry, _Hold.of_caller(entry))
 
 
 async def _wait(entry: Entry[T], callers_hold: _Hold | None) -> T:
-    hold = _Hold.of(entry, current()) or callers_hold
+    hold = _Hold.of_caller(entry) or callers_hold
     if hold is None:
         raise NotHeld("wait_async() works only inside the region: enter it with `async with` first")
     if inside := hold.test(entry):

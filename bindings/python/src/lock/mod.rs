@@ -31,14 +31,11 @@ pub(crate) use self::host::init;
 pub(crate) use self::memory::Memory;
 pub(crate) use self::task_holds::TaskHold;
 use self::task_holds::TaskHolds;
-pub(crate) use self::tasks::{Polled, Purpose, TaskWait};
+pub(crate) use self::tasks::{Caller, Polled, Purpose, TaskWait};
 use self::thread_holds::ThreadHolds;
 use self::views::Views;
 use crate::cpython::{self, Fallible, Kept, Object};
 use crate::errors;
-
-/// Finds what stands for the running task, or Python's `None`.
-pub(crate) type CurrentTask = for<'py> fn(Python<'py>) -> Fallible<Object<'py>>;
 
 pub(crate) struct Lock {
     memory: Memory,
@@ -118,29 +115,29 @@ impl Lock {
     }
 
     /// How the calling thread or the running task holds the region, if it does.
-    fn hold(&self, py: Python<'_>, current: CurrentTask) -> Fallible<Option<(Mode, Role)>> {
+    fn hold(&self, py: Python<'_>, caller: &impl Caller) -> Fallible<Option<(Mode, Role)>> {
         Ok(match self.threads_hold() {
             None | Some((_, Role::Task)) if self.tasks.is_empty() => None,
             None | Some((_, Role::Task)) if self.is_in_tasks_guard() => {
                 Some((Mode::Read, Role::Proxy))
             }
             None | Some((_, Role::Task)) => {
-                self.tasks.inside(&current(py)?).map(|hold| (hold.mode, Role::Task))
+                self.callers_hold(py, caller)?.map(|hold| (hold.mode, Role::Task))
             }
             by_thread => by_thread,
         })
     }
 
-    pub(crate) fn is_held_by_me(&self, py: Python<'_>, current: CurrentTask) -> Fallible<bool> {
-        Ok(self.hold(py, current)?.is_some())
+    pub(crate) fn is_held_by_me(&self, py: Python<'_>, caller: &impl Caller) -> Fallible<bool> {
+        Ok(self.hold(py, caller)?.is_some())
     }
 
     pub(crate) fn state<'py>(
         &self,
         py: Python<'py>,
-        current: CurrentTask,
+        caller: &impl Caller,
     ) -> Fallible<Object<'py>> {
-        match self.hold(py, current)? {
+        match self.hold(py, caller)? {
             None => Err(errors::not_held("the state can be read").into()),
             // SAFETY: the caller holds the region.
             Some((_, Role::Proxy)) => unsafe { self.state_for_guard(py) },
@@ -149,8 +146,8 @@ impl Lock {
         }
     }
 
-    pub(crate) fn set_state(&self, state: Object<'_>, current: CurrentTask) -> Fallible<()> {
-        let refusal = match self.hold(state.py(), current)? {
+    pub(crate) fn set_state(&self, state: Object<'_>, caller: &impl Caller) -> Fallible<()> {
+        let refusal = match self.hold(state.py(), caller)? {
             None => errors::not_held("the state can be replaced"),
             Some((_, Role::Proxy)) => PyRuntimeError::new_err("a guard must not change the state"),
             Some((Mode::Read, _)) => {

@@ -24,6 +24,8 @@ pub(crate) struct TaskHold {
 struct Record {
     hold: TaskHold,
     block: Block,
+    /// The frame of the async generator that the block is in, if it is in one.
+    generator: Option<usize>,
     /// Its loop's thread, or `None` while it has stepped out to wait.
     inside_on: Option<usize>,
     task: Py<PyAny>,
@@ -86,13 +88,40 @@ impl TaskHolds {
     }
 
     /// Records that `task` has entered, unless it has a record already.
-    pub(super) fn add(&self, task: &Object<'_>, mode: Mode, block: Block) -> bool {
+    pub(super) fn add(
+        &self,
+        task: &Object<'_>,
+        mode: Mode,
+        block: Block,
+        generator: Option<usize>,
+    ) -> bool {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
 
         let hold = TaskHold { task: id(task), serial: SERIAL.fetch_add(1, Relaxed), mode };
         let (inside_on, task) = (Some(this_thread()), task.clone().unbind());
-        let record = Record { hold, block, inside_on, task };
+        let record = Record { hold, block, generator, inside_on, task };
         self.with(|records| records.entry(hold.task).or_insert(record).hold == hold)
+    }
+
+    pub(super) fn any_in_generator(&self) -> bool {
+        self.with(|records| records.values().any(|record| record.generator.is_some()))
+    }
+
+    /// Gives `task`, unless it has a record already, the hold of one of these generators.
+    pub(super) fn take_over(&self, task: &Object<'_>, generators: &[usize]) -> Option<TaskHold> {
+        let is_meant = |record: &&Record| {
+            record.inside_on.is_some()
+                && record.generator.is_some_and(|it| generators.contains(&it))
+        };
+        self.with(|records| {
+            let found =
+                records.values().find(is_meant).filter(|_| !records.contains_key(&id(task)));
+            let old = found.map(|record| record.hold.task).and_then(|it| records.remove(&it))?;
+            let hold = TaskHold { task: id(task), ..old.hold };
+            let (inside_on, task) = (Some(this_thread()), task.clone().unbind());
+            records.insert(hold.task, Record { hold, inside_on, task, ..old });
+            Some(hold)
+        })
     }
 
     /// Whether `hold` is inside, or `None` if its block has ended.

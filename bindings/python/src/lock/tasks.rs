@@ -23,6 +23,15 @@ thread_local! {
     static TESTING: Cell<*const Lock> = const { Cell::new(std::ptr::null()) };
 }
 
+/// What only asyncio knows about the code that is running.
+pub(crate) trait Caller {
+    /// What stands for the running task, or Python's `None`.
+    fn task<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>>;
+
+    /// The addresses of the frames of the async generators that it is running.
+    fn generators(&self, py: Python<'_>) -> Fallible<Vec<usize>>;
+}
+
 fn not_inside() -> Raised {
     errors::not_held("wait_async() works").into()
 }
@@ -32,9 +41,20 @@ impl Lock {
         std::ptr::eq(TESTING.get(), self)
     }
 
-    /// The hold with which `task` is inside.
-    pub(crate) fn hold_of(&self, task: &Object<'_>) -> Option<TaskHold> {
-        self.tasks.inside(task)
+    /// The hold with which the running task is inside. If that task has taken over from another in
+    /// running an async generator, the generator's hold comes with it.
+    pub(crate) fn callers_hold(
+        &self,
+        py: Python<'_>,
+        caller: &impl Caller,
+    ) -> Fallible<Option<TaskHold>> {
+        let task = caller.task(py)?;
+        Ok(match self.tasks.inside(&task) {
+            None if !task.is_none() && self.tasks.any_in_generator() => {
+                self.tasks.take_over(&task, &caller.generators(py)?)
+            }
+            own => own,
+        })
     }
 
     /// Whether `hold` has stepped out, and its block is still waiting for it to come back.
@@ -91,8 +111,8 @@ impl Lock {
 
 /// Why a task wants to enter.
 pub(crate) enum Purpose {
-    /// To begin a block.
-    Enter { task: Py<PyAny>, block: Block },
+    /// To begin a block, which may be in the async generator whose frame has this address.
+    Enter { task: Py<PyAny>, block: Block, generator: Option<usize> },
     /// To go on after a wait from inside, once its condition holds.
     Resume(TaskHold),
     /// To come back from such a wait that failed. It waits for nothing but the region.
@@ -195,8 +215,8 @@ impl TaskWait {
     fn record(&self, py: Python<'_>) -> Fallible<()> {
         let holds = &self.lock.tasks;
         match self.purpose {
-            Purpose::Enter { ref task, block } => {
-                (holds.add(task.bind(py), self.terms.mode, block))
+            Purpose::Enter { ref task, block, generator } => {
+                (holds.add(task.bind(py), self.terms.mode, block, generator))
                     .then_some(())
                     .ok_or_else(|| errors::task_reentry().into())
             }

@@ -14,8 +14,16 @@ pub(crate) fn module(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
     Ok(MODULE.get_or_try_init(py, || py.import("whenlock._tasks").map(Bound::unbind))?.bind(py))
 }
 
-pub(super) fn current_task(py: Python<'_>) -> Fallible<Object<'_>> {
-    Ok(module(py)?.call_method0(intern!(py, "current"))?)
+pub(crate) struct Asyncio;
+
+impl lock::Caller for Asyncio {
+    fn task<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
+        Ok(module(py)?.call_method0(intern!(py, "current"))?)
+    }
+
+    fn generators(&self, py: Python<'_>) -> Fallible<Vec<usize>> {
+        Ok(module(py)?.call_method0(intern!(py, "running_generators"))?.extract()?)
+    }
 }
 
 pub(super) fn enter<'py>(entry: &Object<'py>, block: Block) -> Fallible<Object<'py>> {

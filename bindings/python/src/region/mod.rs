@@ -278,12 +278,12 @@ impl Region {
     /// The state. It can be read inside the region, and replaced there by a writer.
     #[getter]
     fn state<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
-        self.lock.state(py, coroutines::current_task)
+        self.lock.state(py, &coroutines::Asyncio)
     }
 
     #[setter]
     fn set_state(&self, state: Object<'_>) -> Fallible<()> {
-        self.lock.set_state(state, coroutines::current_task)
+        self.lock.set_state(state, &coroutines::Asyncio)
     }
 
     /// Whether `close` has been called.
@@ -301,7 +301,7 @@ impl Region {
     /// Whether the calling thread, or the running task, is inside.
     #[getter]
     fn held_by_me(&self, py: Python<'_>) -> Fallible<bool> {
-        self.lock.is_held_by_me(py, coroutines::current_task)
+        self.lock.is_held_by_me(py, &coroutines::Asyncio)
     }
 
     /// How many calls stand in line. It may have changed by the time you look.

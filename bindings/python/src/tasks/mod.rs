@@ -55,9 +55,10 @@ impl Attempt {
         entry: &Object<'_>,
         task: Py<PyAny>,
         block: PackedBlock,
+        generator: Option<usize>,
         wakeups: &Wakeups,
     ) -> Fallible<Self> {
-        Self::of(entry, Purpose::Enter { task, block: unpack(block) }, wakeups)
+        Self::of(entry, Purpose::Enter { task, block: unpack(block), generator }, wakeups)
     }
 
     /// Where its future goes in its loop's `futures`.
@@ -111,10 +112,11 @@ pub(crate) struct Hold(TaskHold);
 
 #[pymethods]
 impl Hold {
-    /// The hold with which `task` is inside, if it is.
+    /// The hold with which the running task is inside, if it is.
     #[staticmethod]
-    fn of(entry: &Object<'_>, task: &Object<'_>) -> PyResult<Option<Self>> {
-        Ok(Entry::class().value_in(entry)?.lock().hold_of(task).map(Self))
+    fn of_caller(entry: &Object<'_>) -> Fallible<Option<Self>> {
+        let lock = Entry::class().value_in(entry)?.lock();
+        Ok(lock.callers_hold(entry.py(), &coroutines::Asyncio)?.map(Self))
     }
 
     /// `(state,)` if it need not step out.
