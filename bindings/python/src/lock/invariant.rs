@@ -1,10 +1,11 @@
 //! A region's invariant, as a Python function.
 
 use std::cell::Cell;
+use std::ffi::c_void;
 use std::sync::Arc;
 
 use pyo3::prelude::*;
-use whenlock::raw::{Invariant, RawRegion};
+use whenlock::raw::Invariant;
 
 use super::{Lock, condition, host};
 use crate::errors::InvariantError;
@@ -16,7 +17,7 @@ thread_local! {
 
 /// The lock's invariant, if it has one, for its own region.
 pub(super) fn of(lock: &Arc<Lock>) -> Option<Invariant> {
-    unsafe extern "C" fn holds(lock: usize, _: usize, _: *const std::ffi::c_void) -> bool {
+    unsafe extern "C" fn holds(lock: usize, _: usize, _: *const c_void) -> bool {
         // SAFETY: the core calls this on an attached thread that holds the region. Whoever uses
         // the region keeps its lock alive.
         let (lock, state) = unsafe {
