@@ -10,8 +10,8 @@ use crate::sys::atomics::const_fn;
 
 /// State that threads enter one at a time, each when its own guard is true.
 ///
-/// Every way in fails with [`Error::Closed`] once the region is closed, and with
-/// [`Error::Deadlock`] if the calling thread is already inside. An error means that the body did
+/// Every way in fails with [`Error::Closed`](crate::Error::Closed) once the region is closed, and with
+/// [`Error::Deadlock`](crate::Error::Deadlock) if the calling thread is already inside. An error means that the body did
 /// not run, and that the call does not hold the region.
 #[repr(C)]
 pub struct Region<T: ?Sized> {
@@ -57,7 +57,7 @@ impl<T> Region<T> {
 }
 
 impl<T: ?Sized> Region<T> {
-    /// Fails present and future waiters with [`Error::Closed`]. A running body finishes, and this
+    /// Fails present and future waiters with [`Error::Closed`](crate::Error::Closed). A running body finishes, and this
     /// does not wait for it. Closing twice, or from inside, is fine.
     ///
     /// ```
