@@ -57,7 +57,7 @@
 
 /** Initialises a whenlock_options to the defaults. */
 #define WHENLOCK_OPTIONS_INIT \
-    {sizeof(whenlock_options), WHENLOCK_FOREVER, WHENLOCK_FOREVER, NULL, NULL, NULL, 0, 0, 0}
+    {sizeof(whenlock_options), WHENLOCK_FOREVER, WHENLOCK_FOREVER, NULL, NULL, NULL, 0, 0, 0, NULL, NULL}
 
 /** Initialises a whenlock_info, ready for whenlock_inspect. */
 #define WHENLOCK_INFO_INIT {sizeof(whenlock_info), NULL, 0, false, false, false, false, 0, 0, 0, NULL}
@@ -95,6 +95,11 @@
 #define WHENLOCK_AT_MOST 3
 
 /**
+ * For `relation`: wait until the key differs from the target.
+ */
+#define WHENLOCK_NOT_EQUAL 4
+
+/**
  * For whenlock_options: enter together with other readers, none of whom may change the state.
  * Neither readers nor writers starve. A reader that enters again gets WHENLOCK_DEADLOCK, so there is
  * no upgrading. A reader's body is never delegated, and whenlock_await keeps the mode.
@@ -106,6 +111,12 @@
  * if that is false.
  */
 #define WHENLOCK_ONLY_IF 4
+
+/**
+ * For whenlock_options: the guard's answer does not depend on which context it is given. Waiters with
+ * this guard and this flag share one evaluation, which is made with the oldest one's context.
+ */
+#define WHENLOCK_SAME_GUARD 32
 
 /**
  * For whenlock_shared_open and whenlock_shared_attach: make the region if there is none.
@@ -195,7 +206,8 @@ typedef struct whenlock_t {
 /**
  * A guard: whether the caller may enter, given the state. NULL is always true.
  *
- * Waiters with the same guard and the same `ctx` share one evaluation.
+ * Waiters with the same guard and the same `ctx` share one evaluation. If their bodies need different
+ * contexts, see `guard_ctx` in whenlock_options.
  */
 typedef bool (*whenlock_guard_fn)(void *ctx);
 
@@ -254,13 +266,27 @@ typedef struct whenlock_options {
      */
     int64_t target;
     /**
-     * WHENLOCK_EQUAL, WHENLOCK_AT_LEAST or WHENLOCK_AT_MOST with a key, and 0 without.
+     * WHENLOCK_EQUAL, WHENLOCK_NOT_EQUAL, WHENLOCK_AT_LEAST or WHENLOCK_AT_MOST with a key or a
+     * field, and 0 without.
      */
     uint32_t relation;
     /**
-     * Any of WHENLOCK_READ and WHENLOCK_ONLY_IF.
+     * Any of WHENLOCK_READ, WHENLOCK_ONLY_IF and WHENLOCK_SAME_GUARD.
      */
     uint32_t flags;
+    /**
+     * The guard's argument, if it is not the call's `ctx`. Give all the workers of a pool the same
+     * one, and a leaver tests their guard once, whatever their bodies need.
+     */
+    void *guard_ctx;
+    /**
+     * In place of `key`: the key is just this integer, which is part of the region's state. Any
+     * leaver reads it with no callback, in whatever language.
+     *
+     * On a shared region it must lie within the state, at a multiple of 8 bytes. An exit then wakes
+     * only a waiter that can go, where with a guard or a key it wakes them all.
+     */
+    const int64_t *field;
 } whenlock_options;
 
 /**
@@ -486,7 +512,7 @@ enum whenlock_status whenlock_leave(struct whenlock_t *region);
 /**
  * Waits until the guard of one of `count` arms is true, and runs exactly that arm's body. It first
  * stores the arm's index in `*chosen`, unless that is NULL. Where several guards are true, none is
- * starved. `options` may be NULL, and must have no key.
+ * starved. `options` may be NULL, and must have no key or field.
  */
 enum whenlock_status whenlock_choose(struct whenlock_t *region,
                                      const struct whenlock_arm *arms,

@@ -1,5 +1,5 @@
-from asyncio import AbstractEventLoop, Future
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from asyncio import AbstractEventLoop
+from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterable
 from types import GenericAlias, TracebackType
 from typing import (
     Any,
@@ -10,9 +10,10 @@ from typing import (
     TypeVar,
     final,
     overload,
+    type_check_only,
 )
 
-from typing_extensions import CapsuleType, Self, disjoint_base
+from typing_extensions import Buffer, CapsuleType, Self, disjoint_base
 
 __all__ = [
     "CancelToken",
@@ -20,18 +21,19 @@ __all__ = [
     "Closed",
     "Deadlock",
     "Entry",
+    "Field",
     "GuardFalse",
     "InvariantError",
     "NotHeld",
     "OwnerDied",
     "Region",
     "Unsupported",
-    "_Attempt",
     "_Hold",
     "_Segment",
     "_SharedBase",
     "_Wakeups",
     "__version__",
+    "_enter",
     "_leave",
 ]
 
@@ -157,6 +159,16 @@ class Region(Generic[_T]):
         deadline: float | None = None,
         token: CancelToken | None = None,
     ) -> Entry[_T]: ...
+    def when_not_equal(
+        self,
+        key: _Key[_T],
+        target: SupportsIndex,
+        *,
+        read: bool = False,
+        timeout: float | None = None,
+        deadline: float | None = None,
+        token: CancelToken | None = None,
+    ) -> Entry[_T]: ...
     def when_at_least(
         self,
         key: _Key[_T],
@@ -273,38 +285,34 @@ class Region(Generic[_T]):
     def __class_getitem__(cls, key: Any) -> GenericAlias: ...
 
 @final
+class Field:
+    def __new__(cls, offset: SupportsIndex) -> Field: ...
+    @property
+    def offset(self) -> int: ...
+    def __call__(self, state: Buffer, /) -> int: ...
+    def __eq__(self, other: object, /) -> bool: ...
+    def __hash__(self) -> int: ...
+
+@final
 class _Wakeups:
     def __new__(cls, event_loop: AbstractEventLoop) -> _Wakeups: ...
-    @property
-    def futures(self) -> dict[int, Future[bool]]: ...
     def fileno(self) -> int: ...
     def deliver(self) -> None: ...
 
-@final
-class _Attempt(Generic[_T]):
-    def __new__(
-        cls,
-        entry: Entry[_T],
-        task: object,
-        block: tuple[int, int],
-        generator: int | None,
-        wakeups: _Wakeups,
-    ) -> _Attempt[_T]: ...
-    @property
-    def key(self) -> int: ...
-    def poll(self, timer_fired: bool) -> tuple[_T] | None: ...
-    def patience(self) -> float | None: ...
-    def abandon(self) -> None: ...
+@type_check_only
+class _Entering(Generic[_T]):
+    def __await__(self) -> Generator[Any, None, _T]: ...
+    def close(self) -> None: ...
 
 @final
 class _Hold:
     @staticmethod
     def of_caller(entry: Entry[Any]) -> _Hold | None: ...
     def test(self, entry: Entry[_T]) -> tuple[_T] | None: ...
-    def step_out(self, entry: Entry[Any], wakeups: _Wakeups) -> None: ...
+    def step_out(self, entry: Entry[Any]) -> None: ...
     def is_out(self, entry: Entry[Any]) -> bool: ...
-    def resuming(self, entry: Entry[_T], wakeups: _Wakeups) -> _Attempt[_T]: ...
-    def returning(self, entry: Entry[_T], wakeups: _Wakeups) -> _Attempt[_T]: ...
+    def resuming(self, entry: Entry[_T]) -> _Entering[_T]: ...
+    def returning(self, entry: Entry[_T]) -> _Entering[_T]: ...
 
 @final
 class _Segment:
@@ -321,6 +329,5 @@ class _SharedBase(Region[memoryview]):
         self, body: Callable[[memoryview], object], *, timeout: float | None = None
     ) -> bool: ...
 
-def _leave(
-    region: Region[Any], task: object, block: tuple[int, int], wakeups: _Wakeups | None
-) -> None: ...
+def _enter(entry: Entry[_T], manager: object) -> _Entering[_T]: ...
+def _leave(region: Region[Any], manager: object) -> None: ...

@@ -85,6 +85,10 @@ expect R1            relay         2 IGNORE_UNTESTED
 expect passes        shared        2 CLAIMS TIMEOUTS CLOSE
 expect passes        shared        2 CRASHES TIMEOUTS
 expect Told          shared        2 CRASHES LATE_PHASE
+expect passes        turns         2 TIMEOUTS
+expect NoIdleDelay   turns         2 TIMEOUTS FORGET_TURN
+expect passes        board         2 CRASHES TIMEOUTS
+expect NoIdleDelay   board         2 CRASHES NO_LOOKOUT
 
 if [ "$extent" = full ]; then
     expect P0            ewd629        3 SECOND_BATON
@@ -107,6 +111,13 @@ if [ "$extent" = full ]; then
     expect NeverStuck    shared        2 CRASHES BLIND_NAP
     expect NeverStuck    shared        2 CRASHES CLAIMS ENDLESS_LEASE
     expect NoNapNeeded   shared        2 CLOSE QUIET_CLOSE
+    expect NoIdleDelay   turns         3 TIMEOUTS KEEP_TURN
+    expect NoIdleDelay   turns         3 TIMEOUTS HIDE_WAITERS
+    expect R7            turns         3 SECOND_TURN
+    expect NoIdleDelay   board         3 CRASHES OWN_COVER
+    expect NoIdleDelay   board         3 TIMEOUTS KEEP_WAKE
+    expect NoIdleDelay   board         2 CRASHES QUIET_CLEAR
+    expect NoIdleDelay   board         3 CRASHES QUIET_DAMAGE
 
     optimize=-O2 limits='-m5000000 -w25'
 
@@ -117,6 +128,8 @@ if [ "$extent" = full ]; then
     expect passes        shared        3 CLAIMS TIMEOUTS
     expect passes        shared        3 CLAIMS TIES
     expect passes        shared        3 CRASHES
+    expect passes        turns         3 TIMEOUTS
+    expect passes        board         3 CRASHES TIMEOUTS
 fi
 
 [ "$surprises" -eq 0 ]

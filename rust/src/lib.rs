@@ -52,8 +52,8 @@ mod wait;
 mod sys;
 
 pub use api::{
-    AsyncHeld, AsyncReadHeld, CancelToken, Condition, Config, Held, Options, ReadHeld, Region,
-    SharedHeld, SharedRegion,
+    AsyncHeld, AsyncReadHeld, CancelToken, Condition, Config, Field, Held, Options, ReadHeld,
+    Region, SharedHeld, SharedRegion,
 };
 pub use call::Error;
 pub use engines::Engine;

@@ -1,12 +1,14 @@
 //! C's requests: function pointers with a context.
 
 use std::ffi::c_void;
+use std::ptr::NonNull;
 
-use whenlock::raw::{Goal, Identity, Predicate, Relation, Request};
+use whenlock::raw::{Goal, Identity, Predicate, Relation, Request, identity_of_field};
 
 /// A guard: whether the caller may enter, given the state. NULL is always true.
 ///
-/// Waiters with the same guard and the same `ctx` share one evaluation.
+/// Waiters with the same guard and the same `ctx` share one evaluation. If their bodies need different
+/// contexts, see `guard_ctx` in whenlock_options.
 pub type whenlock_guard_fn = Option<unsafe extern "C" fn(ctx: *mut c_void) -> bool>;
 
 /// A body: what to do inside the region.
@@ -48,53 +50,62 @@ unsafe impl Request for Guard {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Key {
-    pub(crate) key: unsafe extern "C" fn(*mut c_void) -> i64,
-    pub(crate) ctx: *mut c_void,
-    pub(crate) relation: Relation,
-    pub(crate) target: i64,
+pub(crate) enum Key {
+    Call(unsafe extern "C" fn(*mut c_void) -> i64, *mut c_void),
+    Field(NonNull<i64>),
 }
 
 /// What a `_with` call waits for.
 #[derive(Clone, Copy)]
 pub(crate) enum Condition {
     Guard(Guard),
-    Key(Key),
+    /// A guard whose answer does not depend on its context.
+    SameGuard(Guard),
+    Key(Key, Relation, i64),
 }
 
 // SAFETY: as for `Guard`.
 unsafe impl Request for Condition {
     #[inline]
     fn goal(&self) -> Goal {
-        match self {
-            Self::Guard(guard) => guard.goal(),
-            Self::Key(key) => Goal::Key(key.relation, key.target),
+        match *self {
+            Self::Guard(guard) | Self::SameGuard(guard) => guard.goal(),
+            Self::Key(_, relation, target) => Goal::Key(relation, target),
         }
     }
 
     #[inline]
     unsafe fn evaluate(&self) -> Option<i64> {
-        // SAFETY: the user gave this context for this function.
+        // SAFETY: the user gave this context for this function. A field is part of the state, and
+        // the caller holds the region.
         unsafe {
-            match self {
-                Self::Guard(guard) => guard.evaluate(),
-                Self::Key(key) => Some((key.key)(key.ctx)),
+            match *self {
+                Self::Guard(guard) | Self::SameGuard(guard) => guard.evaluate(),
+                Self::Key(Key::Call(key, ctx), ..) => Some(key(ctx)),
+                Self::Key(Key::Field(field), ..) => Some(field.read()),
             }
         }
     }
 
     fn predicate(&self) -> Option<Predicate> {
-        if let Self::Guard(guard) = self { guard.predicate() } else { None }
+        let (Self::Guard(guard) | Self::SameGuard(guard)) = self else { return None };
+        guard.predicate()
+    }
+
+    fn field(&self) -> Option<NonNull<i64>> {
+        if let Self::Key(Key::Field(field), ..) = *self { Some(field) } else { None }
     }
 
     fn label(&self) -> usize {
-        self.identity()[0]
+        self.field().map_or_else(|| self.identity()[0], |field| field.addr().get())
     }
 
     fn identity(&self) -> Identity {
-        match self {
+        match *self {
             Self::Guard(guard) => guard.identity(),
-            Self::Key(key) => [key.key as usize, key.ctx.addr(), 0],
+            Self::SameGuard(guard) => [guard.label(), 0, 4],
+            Self::Key(Key::Call(key, ctx), ..) => [key as usize, ctx.addr(), 0],
+            Self::Key(Key::Field(field), ..) => identity_of_field(field),
         }
     }
 }
@@ -114,6 +125,10 @@ unsafe impl<C: Request> Request for Delegated<C> {
 
     fn predicate(&self) -> Option<Predicate> {
         self.condition.predicate()
+    }
+
+    fn field(&self) -> Option<NonNull<i64>> {
+        self.condition.field()
     }
 
     fn label(&self) -> usize {

@@ -99,7 +99,7 @@ unsafe fn call_with(
     ) -> whenlock_status {
         // SAFETY: the header's contract.
         unsafe {
-            match options::parse(options, guard) {
+            match open(region).and_then(|region| options::parse(options, guard, region)) {
                 Ok((condition, terms)) => call(region, form, condition, guard.ctx, terms),
                 Err(status) => status,
             }
@@ -355,7 +355,7 @@ pub struct whenlock_arm {
 
 /// Waits until the guard of one of `count` arms is true, and runs exactly that arm's body. It first
 /// stores the arm's index in `*chosen`, unless that is NULL. Where several guards are true, none is
-/// starved. `options` may be NULL, and must have no key.
+/// starved. `options` may be NULL, and must have no key or field.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_choose(
     region: *mut whenlock_t,
@@ -367,8 +367,9 @@ pub unsafe extern "C" fn whenlock_choose(
     // SAFETY: the header's contract.
     unsafe {
         let unguarded = Guard { guard: None, ctx: std::ptr::null_mut() };
-        let (Ok(region), Ok((Condition::Guard(_), terms))) =
-            (open(region), options::parse(options, unguarded))
+        let Ok(region) = open(region) else { return WHENLOCK_INVALID };
+        let Ok((Condition::Guard(Guard { ctx, .. }), terms)) =
+            options::parse(options, unguarded, region)
         else {
             return WHENLOCK_INVALID;
         };
@@ -377,7 +378,11 @@ pub unsafe extern "C" fn whenlock_choose(
         }
         let arms = std::slice::from_raw_parts(arms, count);
         let choice = Choice::new(count, Runtime::NATIVE, |arm| {
-            Some(arms[arm].guard.is_none_or(|guard| guard(arms[arm].ctx)))
+            Some(
+                arms[arm]
+                    .guard
+                    .is_none_or(|guard| guard(if ctx.is_null() { arms[arm].ctx } else { ctx })),
+            )
         });
         run(region, &choice, Role::Body, terms, || {
             if let Some(chosen) = chosen.as_mut() {

@@ -1,7 +1,8 @@
 use std::ffi::c_void;
 use std::mem::offset_of;
+use std::ptr::NonNull;
 
-use whenlock::raw::{Deadline, Mode, Relation, Terms, Timeout};
+use whenlock::raw::{Deadline, Mode, RawRegion, Relation, Terms, Timeout};
 
 use crate::callbacks::{Condition, Guard, Key, whenlock_key_fn};
 use crate::sized::{self, Growable};
@@ -14,6 +15,8 @@ pub const WHENLOCK_EQUAL: u32 = 1;
 pub const WHENLOCK_AT_LEAST: u32 = 2;
 /// For `relation`: wait until the key is at most the target.
 pub const WHENLOCK_AT_MOST: u32 = 3;
+/// For `relation`: wait until the key differs from the target.
+pub const WHENLOCK_NOT_EQUAL: u32 = 4;
 
 /// For whenlock_options: enter together with other readers, none of whom may change the state.
 /// Neither readers nor writers starve. A reader that enters again gets WHENLOCK_DEADLOCK, so there is
@@ -22,6 +25,9 @@ pub const WHENLOCK_READ: u32 = 2;
 /// For whenlock_options: wait for the region but not for the guard, and return WHENLOCK_GUARD_FALSE
 /// if that is false.
 pub const WHENLOCK_ONLY_IF: u32 = 4;
+/// For whenlock_options: the guard's answer does not depend on which context it is given. Waiters with
+/// this guard and this flag share one evaluation, which is made with the oldest one's context.
+pub const WHENLOCK_SAME_GUARD: u32 = 32;
 
 /// The options of a `_with` call. Start from WHENLOCK_OPTIONS_INIT, and set what you need. Zero
 /// bytes are not the defaults: a timeout of 0 is a try.
@@ -44,10 +50,20 @@ pub struct whenlock_options {
     pub key_ctx: *mut c_void,
     /// What the key is compared with.
     pub target: i64,
-    /// WHENLOCK_EQUAL, WHENLOCK_AT_LEAST or WHENLOCK_AT_MOST with a key, and 0 without.
+    /// WHENLOCK_EQUAL, WHENLOCK_NOT_EQUAL, WHENLOCK_AT_LEAST or WHENLOCK_AT_MOST with a key or a
+    /// field, and 0 without.
     pub relation: u32,
-    /// Any of WHENLOCK_READ and WHENLOCK_ONLY_IF.
+    /// Any of WHENLOCK_READ, WHENLOCK_ONLY_IF and WHENLOCK_SAME_GUARD.
     pub flags: u32,
+    /// The guard's argument, if it is not the call's `ctx`. Give all the workers of a pool the same
+    /// one, and a leaver tests their guard once, whatever their bodies need.
+    pub guard_ctx: *mut c_void,
+    /// In place of `key`: the key is just this integer, which is part of the region's state. Any
+    /// leaver reads it with no callback, in whatever language.
+    ///
+    /// On a shared region it must lie within the state, at a multiple of 8 bytes. An exit then wakes
+    /// only a waiter that can go, where with a guard or a key it wakes them all.
+    pub field: *const i64,
 }
 
 // SAFETY: its fields are numbers and pointers.
@@ -60,7 +76,11 @@ unsafe impl Growable for whenlock_options {
 pub(crate) unsafe fn plain_read<'a>(options: *const whenlock_options) -> Option<Terms<'a>> {
     // SAFETY: the header asks for a valid pointer.
     let options = unsafe { sized::if_current(options) }?;
-    let is_plain = options.key.is_none() && options.relation == 0 && options.token.is_null();
+    let is_plain = options.key.is_none()
+        && options.relation == 0
+        && options.token.is_null()
+        && options.guard_ctx.is_null()
+        && options.field.is_null();
     (is_plain && options.flags == WHENLOCK_READ)
         .then(|| Terms { mode: Mode::Read, ..options.limit() })
 }
@@ -73,18 +93,26 @@ impl whenlock_options {
     }
 }
 
+/// Whether `field` can be part of the state of `region`.
+fn is_field_of(field: NonNull<i64>, region: &RawRegion) -> bool {
+    region.shared_state().map_or(field.is_aligned(), |state| {
+        region.shared_field(field.addr().get().wrapping_sub(state.addr().get())).is_some()
+    })
+}
+
 /// Checks `options`, and combines them with the call's guard.
 #[inline(always)]
 pub(crate) unsafe fn parse<'a>(
     options: *const whenlock_options,
     guard: Guard,
+    region: &RawRegion,
 ) -> Result<(Condition, Terms<'a>), whenlock_status> {
     if options.is_null() {
         return Ok((Condition::Guard(guard), Terms::within(Timeout::NEVER)));
     }
     // SAFETY: the header asks for a valid pointer.
     let options = unsafe { sized::read(options) }?;
-    if options.flags & !(WHENLOCK_READ | WHENLOCK_ONLY_IF) != 0 {
+    if options.flags & !(WHENLOCK_READ | WHENLOCK_ONLY_IF | WHENLOCK_SAME_GUARD) != 0 {
         return Err(WHENLOCK_INVALID);
     }
     let relation = match options.relation {
@@ -92,15 +120,25 @@ pub(crate) unsafe fn parse<'a>(
         WHENLOCK_EQUAL => Some(Relation::Equal),
         WHENLOCK_AT_LEAST => Some(Relation::AtLeast),
         WHENLOCK_AT_MOST => Some(Relation::AtMost),
+        WHENLOCK_NOT_EQUAL => Some(Relation::NotEqual),
         _ => return Err(WHENLOCK_INVALID),
     };
-    let condition = match (guard.guard, options.key, relation) {
-        (_, None, None) => Condition::Guard(guard),
-        (None, Some(key), Some(relation)) => {
-            Condition::Key(Key { key, ctx: options.key_ctx, relation, target: options.target })
-        }
-        _ => return Err(WHENLOCK_INVALID),
-    };
+    let ctx = if options.guard_ctx.is_null() { guard.ctx } else { options.guard_ctx };
+    let (guard, target) = (Guard { ctx, ..guard }, options.target);
+    let condition =
+        match (guard.guard, options.key, NonNull::new(options.field.cast_mut()), relation) {
+            (_, None, None, None) if options.flags & WHENLOCK_SAME_GUARD != 0 => {
+                Condition::SameGuard(guard)
+            }
+            (_, None, None, None) => Condition::Guard(guard),
+            (None, Some(key), None, Some(relation)) => {
+                Condition::Key(Key::Call(key, options.key_ctx), relation, target)
+            }
+            (None, None, Some(field), Some(relation)) if is_field_of(field, region) => {
+                Condition::Key(Key::Field(field), relation, target)
+            }
+            _ => return Err(WHENLOCK_INVALID),
+        };
     let terms = Terms {
         // SAFETY: the header asks for a valid pointer.
         token: unsafe { token::optional(options.token) }?,

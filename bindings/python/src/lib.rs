@@ -4,7 +4,7 @@
 //!
 //! | part | what it has |
 //! |---|---|
-//! | `tasks`, `shared` | what `whenlock/_tasks.py` and `whenlock/_shared.py` are built on |
+//! | `tasks`, `shared` | `async with`, and what `whenlock/_tasks.py` and `whenlock/_shared.py` are built on |
 //! | `region` | `Region`, `Entry` and `CancelToken` |
 //! | `lock` | a core region with Python state: every unsafe call of the core, behind a safe front |
 //! | `errors` | the exceptions, and their messages |
@@ -34,9 +34,10 @@ mod _native {
     };
     #[pymodule_export]
     use crate::{
+        lock::Field,
         region::{CancelToken, Region},
         shared::{Segment, SharedBase},
-        tasks::{Attempt, Hold, Wakeups, leave},
+        tasks::{Hold, Wakeups, enter_by_hand, exit_by_hand},
     };
 
     #[pymodule_init]
@@ -44,6 +45,7 @@ mod _native {
         module.add("__version__", env!("CARGO_PKG_VERSION"))?;
         cpython::init(module.py())?;
         lock::init(module)?;
-        region::init(module)
+        region::init(module)?;
+        tasks::init(module.py())
     }
 }

@@ -8,6 +8,7 @@ use std::cell::{Cell, UnsafeCell};
 use std::ffi::c_void;
 use std::mem::transmute_copy;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::ptr::NonNull;
 
 use super::condition::{Condition, Options, Test};
 use super::region::Region;
@@ -18,7 +19,9 @@ use crate::raw::{Goal, Identity, Invariant, Outcome, Request, Runtime};
 pub(crate) struct Guarded<'r, T: ?Sized, G> {
     state: &'r UnsafeCell<T>,
     goal: Goal,
-    key: usize,
+    /// The key's code, and for a field its offset too.
+    key: (usize, usize),
+    field: Option<NonNull<i64>>,
     condition: UnsafeCell<Condition<T, G>>,
     panic: Cell<Option<Box<dyn Any + Send>>>,
 }
@@ -26,11 +29,16 @@ pub(crate) struct Guarded<'r, T: ?Sized, G> {
 impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send> Guarded<'r, T, G> {
     #[inline]
     pub(crate) fn new(state: &'r UnsafeCell<T>, condition: Condition<T, G>) -> Self {
-        let key = if let Test::Key(key, ..) = condition.0 { key as usize } else { 0 };
+        let (key, field) = match &condition.0 {
+            Test::Key(key, ..) => ((*key as usize, 0), 0),
+            Test::Field(key, ..) => ((key.read as usize, key.offset), key.address),
+            _ => ((0, 0), 0),
+        };
         Self {
             state,
             goal: condition.goal(),
             key,
+            field: NonNull::new(field as *mut i64),
             condition: condition.into(),
             panic: Cell::new(None),
         }
@@ -73,7 +81,11 @@ unsafe impl<T: ?Sized, G: FnMut(&T) -> bool + Send> Request for Guarded<'_, T, G
     }
 
     fn label(&self) -> usize {
-        if self.key == 0 { Self::evaluate as *const () as usize } else { self.key }
+        if self.key.0 == 0 { Self::evaluate as *const () as usize } else { self.key.0 }
+    }
+
+    fn field(&self) -> Option<NonNull<i64>> {
+        self.field
     }
 
     fn identity(&self) -> Identity {
@@ -87,7 +99,7 @@ unsafe impl<T: ?Sized, G: FnMut(&T) -> bool + Send> Request for Guarded<'_, T, G
         };
         match self.goal {
             // The linker gives two functions one address only if their code is the same.
-            Goal::Key(..) => [self.label(), view, 0],
+            Goal::Key(..) => [self.label(), view, self.key.1.wrapping_mul(4)],
             _ if size_of::<G>() == 0 => [self.label(), view, 0],
             _ => [0, self.condition.get().addr(), 0],
         }

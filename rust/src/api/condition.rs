@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::token::CancelToken;
-use crate::raw::{Goal, Relation, Terms, Timeout};
+use crate::raw::{Executor, Goal, Relation, Terms, Timeout};
 
 /// What to wait for: a guard, or a key that must compare with a target.
 ///
@@ -27,6 +27,15 @@ pub(crate) enum Test<T: ?Sized, G> {
     Always,
     Guard(G),
     Key(fn(&T) -> i64, Relation, i64),
+    Field(FieldKey<T>, Relation, i64),
+}
+
+/// A key that is an integer at `offset` in a state of bytes.
+pub(crate) struct FieldKey<T: ?Sized> {
+    pub(crate) offset: usize,
+    pub(crate) read: fn(&T, usize) -> i64,
+    /// The integer's address, if that is known without holding the region, and otherwise 0.
+    pub(crate) address: usize,
 }
 
 impl<T: ?Sized, G: FnMut(&T) -> bool + Send> Condition<T, G> {
@@ -47,6 +56,7 @@ impl<T: ?Sized, G: FnMut(&T) -> bool + Send> Condition<T, G> {
             Test::Always => 1,
             Test::Guard(guard) => guard(state).into(),
             Test::Key(key, ..) => key(state),
+            Test::Field(key, ..) => (key.read)(state, key.offset),
         }
     }
 }
@@ -91,6 +101,16 @@ impl<T: ?Sized> Condition<T> {
     pub fn at_most(key: fn(&T) -> i64, target: i64) -> Self {
         Self(Test::Key(key, Relation::AtMost, target))
     }
+
+    /// `key(state) != target`
+    ///
+    /// ```
+    /// # use whenlock::{Condition, Options, Region};
+    /// assert!(Region::new(7).when_with(Condition::not_equal(|n| *n, 6), Options::new()).is_ok());
+    /// ```
+    pub fn not_equal(key: fn(&T) -> i64, target: i64) -> Self {
+        Self(Test::Key(key, Relation::NotEqual, target))
+    }
 }
 
 impl<T: ?Sized, G> Condition<T, G> {
@@ -99,7 +119,9 @@ impl<T: ?Sized, G> Condition<T, G> {
         match self.0 {
             Test::Always => Goal::Always,
             Test::Guard(_) => Goal::True,
-            Test::Key(_, relation, target) => Goal::Key(relation, target),
+            Test::Key(_, relation, target) | Test::Field(_, relation, target) => {
+                Goal::Key(relation, target)
+            }
         }
     }
 }
@@ -182,6 +204,24 @@ impl<'a> Options<'a> {
     /// ```
     pub const fn only_if(self) -> Self {
         Self(Terms { only_if: true, ..self.0 })
+    }
+
+    /// For a future: promises that it will be polled or dropped once it is woken, as is any future
+    /// that you `.await`, or give to a timeout or a `select!` by value. Such futures are woken one at
+    /// a time, so an entry costs the same however many of them wait.
+    ///
+    /// One that breaks the promise holds up the region's other queued futures, as it would those of
+    /// an async mutex. Threads and futures that are not queued never wait for it.
+    ///
+    /// ```
+    /// # use whenlock::{Condition, Options, Region};
+    /// # futures_executor::block_on(async {
+    /// let permits = Region::new(10);
+    /// *permits.when_async_with(Condition::guard(|n| *n > 0), Options::new().queued()).await? -= 1;
+    /// # Ok::<(), whenlock::Error>(()) }).unwrap();
+    /// ```
+    pub const fn queued(self) -> Self {
+        Self(Terms { executor: Executor::PROMISED, ..self.0 })
     }
 }
 

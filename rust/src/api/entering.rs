@@ -99,6 +99,18 @@ impl<T: ?Sized> Region<T> {
         self.when_with(Condition::at_most(key, target), Options::new())
     }
 
+    /// Enters when `key(state) != target`.
+    ///
+    /// ```
+    /// let (generation, seen) = (whenlock::Region::new(8), 7);
+    /// assert_eq!(*generation.when_not_equal(|n| *n, seen)?, 8);
+    /// # Ok::<(), whenlock::Error>(())
+    /// ```
+    #[inline]
+    pub fn when_not_equal(&self, key: fn(&T) -> i64, target: i64) -> Result<Held<'_, T>, Error> {
+        self.when_with(Condition::not_equal(key, target), Options::new())
+    }
+
     /// [`when`](Self::when), with any [`Condition`] and [`Options`].
     ///
     /// ```

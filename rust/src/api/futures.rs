@@ -29,6 +29,9 @@ impl<R: Request> Drop for Attempt<'_, R> {
 /// use the runtime's own timeout. A guard is `'static` because other threads may go on testing it
 /// after its future has been forgotten.
 ///
+/// If many tasks wait at once, give them [`Options::queued`]. Without it, every task whose guard is
+/// true is woken, though only one of them may get what it was waiting for.
+///
 /// A task cannot be told from another, so one that enters a region twice waits for itself.
 impl<T: ?Sized> Region<T> {
     /// Enters when `guard` is true, without blocking the thread. The body may await.
@@ -97,16 +100,37 @@ impl<T: ?Sized> Region<T> {
         if terms.end() != Deadline::NEVER {
             return Err(Error::Unsupported);
         }
-        let entry = TaskEntry::new(Guarded::new(&self.state, condition), false);
+        let entry = {
+            let request = Guarded::new(&self.state, condition);
+            // SAFETY: the request is on this region's state.
+            if let Some(result) = unsafe { self.raw.try_enter_task(&request, terms, &Native) } {
+                // SAFETY: it is this region's result.
+                return unsafe { self.conclude(result, move || request.finish()) };
+            }
+            TaskEntry::new(request, false)
+        };
         let mut attempt = Attempt { entry, region: &self.raw, terms };
         // SAFETY: the guard is `Send` and `'static`, and `Attempt` abandons a pending entry.
         let result =
             poll_fn(|cx| unsafe { attempt.entry.poll(&self.raw, terms, cx.waker(), &Native) })
                 .await;
-        // SAFETY: the task has just entered. Dropping the guard may panic, so this comes first.
+        // SAFETY: it is this region's result.
+        unsafe { self.conclude(result, move || { attempt }.entry.request().finish()) }
+    }
+
+    /// `finish` resumes a panic of the guard, and drops the guard, which may panic too.
+    ///
+    /// # Safety
+    ///
+    /// `result` is what this region has just told the task.
+    unsafe fn conclude<A: Access>(
+        &self,
+        result: Result<Outcome, Error>,
+        finish: impl FnOnce(),
+    ) -> Result<Held<'_, T, A>, Error> {
+        // SAFETY: the task has just entered.
         let held = (result == Ok(Outcome::Inside)).then(|| unsafe { Held::new(self) });
-        attempt.entry.request().finish();
-        drop(attempt);
+        finish();
         result.map(|_| held.expect("a guard fails only by panicking"))
     }
 }

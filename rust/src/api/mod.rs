@@ -7,6 +7,7 @@ mod entering;
 mod closures;
 mod condition;
 mod config;
+mod field;
 mod futures;
 mod held;
 mod inspection;
@@ -17,6 +18,7 @@ mod token;
 
 pub use condition::{Condition, Options};
 pub use config::Config;
+pub use field::Field;
 pub use held::{AsyncHeld, AsyncReadHeld, Held, ReadHeld};
 pub use region::Region;
 pub use shared::{SharedHeld, SharedRegion};

@@ -9,7 +9,8 @@ use std::ptr::NonNull;
 use std::time::Duration;
 use std::{fmt, thread};
 
-use super::condition::{Condition, Options};
+use super::condition::{Condition, FieldKey, Options, Test};
+use super::field;
 use super::held::Held;
 use super::region::Region;
 use crate::call::Error;
@@ -48,13 +49,20 @@ impl Bytes {
     }
 }
 
-/// `condition` as a guard, which is all that the shared engine makes of a key.
+/// `condition`, for `region`. The shared engine makes a guard of any key
+/// but a field.
 fn on_bytes(
     mut condition: Condition<[u8], impl FnMut(&[u8]) -> bool + Send>,
-) -> Condition<Bytes, impl FnMut(&Bytes) -> bool + Send> {
-    Condition::guard(move |bytes: &Bytes| {
+    region: &RawRegion,
+) -> Result<Condition<Bytes, impl FnMut(&Bytes) -> bool + Send>, Error> {
+    if let Test::Field(FieldKey { offset, .. }, relation, target) = condition.0 {
+        let address = region.shared_field(offset).ok_or(Error::Invalid)?.addr().get();
+        let read = |bytes: &Bytes, offset| field::read(bytes.get(), offset);
+        return Ok(Condition(Test::Field(FieldKey { offset, read, address }, relation, target)));
+    }
+    Ok(Condition::guard(move |bytes: &Bytes| {
         condition.goal().is_met_by(condition.evaluate(bytes.get()))
-    })
+    }))
 }
 
 impl From<Refusal> for io::Error {
@@ -185,8 +193,8 @@ impl SharedRegion {
         body: impl FnOnce(&mut SharedHeld<'_>) -> R,
         options: Options<'_>,
     ) -> Result<R, Error> {
-        let held = self.0.when_with(on_bytes(condition), options)?;
-        Ok(body(&mut SharedHeld(held)))
+        let held = self.0.when_with(on_bytes(condition, &self.0.raw)?, options)?;
+        Ok(body(&mut SharedHeld(held, &self.0.raw)))
     }
 
     /// If a process died inside, runs `repair` alone in the region, and marks the state sound.
@@ -279,7 +287,7 @@ impl fmt::Debug for SharedRegion {
 }
 
 /// Being inside a [`SharedRegion`]. It dereferences to the bytes.
-pub struct SharedHeld<'r>(Held<'r, Bytes>);
+pub struct SharedHeld<'r>(Held<'r, Bytes>, &'r RawRegion);
 
 impl SharedHeld<'_> {
     /// As [`Held::wait`]. It comes back holding the region with [`Error::OwnerDied`] too.
@@ -308,7 +316,7 @@ impl SharedHeld<'_> {
         condition: Condition<[u8], impl FnMut(&[u8]) -> bool + Send>,
         options: Options<'_>,
     ) -> Result<(), Error> {
-        self.0.wait_with(on_bytes(condition), options)
+        self.0.wait_with(on_bytes(condition, self.1)?, options)
     }
 }
 

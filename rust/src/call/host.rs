@@ -51,9 +51,10 @@ pub unsafe trait Host {
         true
     }
 
-    /// How long the thread may wait before it next [checks](Self::check_interrupts).
+    /// How long the thread may wait before it next [checks](Self::check_interrupts). The argument
+    /// says that it will also check as soon as it has handled a signal.
     #[inline]
-    fn interrupt_interval(&self) -> Timeout {
+    fn interrupt_interval(&self, _hears_signals: bool) -> Timeout {
         Timeout::NEVER
     }
 

@@ -21,9 +21,11 @@ const REM: u32 = 1 << 3;
 const WATCHED: u32 = 1 << 4;
 /// It is a handle on a shared region. Those are all watched, so that others need not test this.
 const SHARED: u32 = 1 << 6;
-/// Always zero, which tells most garbage from a region. A release that lays waiters out differently
-/// can set one of these, and this one will then refuse its regions.
-const UNUSED: u32 = 0xa0;
+/// Its waiters are laid out as in this release. The first release refuses a region with this bit.
+const THIS_LAYOUT: u32 = 1 << 5;
+/// Always zero, which tells much garbage from a region. A release that lays waiters out differently
+/// again can set it, and this one will then refuse its regions.
+const LATER_LAYOUT: u32 = 1 << 7;
 /// The rest is a serial number, which tells apart regions that have had the same address.
 const SERIAL_SHIFT: u32 = 8;
 
@@ -61,8 +63,8 @@ impl Flags {
     }
 
     #[inline]
-    pub(crate) fn is_plausible(self) -> bool {
-        self.0 & UNUSED == 0
+    pub(crate) fn has_this_layout(self) -> bool {
+        self.0 & (THIS_LAYOUT | LATER_LAYOUT) == THIS_LAYOUT
     }
 
     pub(crate) fn is_orphaned(self) -> bool {
@@ -73,20 +75,30 @@ impl Flags {
 impl Occupancy {
     const_fn! {
         pub(crate) fn new(rem: bool) -> Self {
-            let flags = if rem { REM } else { 0 };
+            let flags = THIS_LAYOUT | if rem { REM } else { 0 };
             Self { flags: AtomicU32::new(flags), waiting: AtomicU32::new(0), holder: AtomicUsize::new(0) }
         }
     }
 
     pub(crate) fn shared() -> Self {
         let occupancy = Self::new(false);
-        occupancy.flags.store(SHARED | WATCHED, Relaxed);
+        occupancy.flags.store(THIS_LAYOUT | SHARED | WATCHED, Relaxed);
         occupancy
     }
 
     #[inline]
     pub(crate) fn flags(&self) -> Flags {
         Flags(self.flags.load(Relaxed))
+    }
+
+    /// Marks a region that began as zero bytes, unless another release is using it.
+    #[cold]
+    pub(crate) fn claim_for_this_layout(&self) -> bool {
+        // A waiter of this release saw the mark before it stood in line, so the count is read first.
+        let is_idle = self.in_line() == 0;
+        let mark = |flags| (is_idle && flags & LATER_LAYOUT == 0).then_some(flags | THIS_LAYOUT);
+        let marked = self.flags.fetch_update(Relaxed, Relaxed, mark);
+        marked.map_or_else(|flags| Flags(flags).has_this_layout(), |_| true)
     }
 
     pub(crate) fn watch(&self) {
@@ -189,6 +201,12 @@ impl Occupancy {
     pub(crate) fn in_line(&self) -> u32 {
         // Acquire: pairs with `stand_in_line`.
         self.waiting.load(Acquire) % ARRIVING
+    }
+
+    /// A hint that no call waits.
+    #[inline(always)]
+    pub(crate) fn seems_unwanted(&self) -> bool {
+        self.waiting.load(Relaxed) == 0
     }
 
     /// The calls that wait, in line or not.

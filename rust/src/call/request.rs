@@ -4,6 +4,7 @@
 
 use std::ffi::c_void;
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 
 use super::hold::Hold;
 use super::host::Runtime;
@@ -18,6 +19,13 @@ pub enum Relation {
     AtLeast,
     /// `key <= target`
     AtMost,
+    /// `key != target`
+    NotEqual,
+}
+
+impl Relation {
+    /// Every relation, in order.
+    pub const ALL: [Self; 4] = [Self::Equal, Self::AtLeast, Self::AtMost, Self::NotEqual];
 }
 
 /// What an evaluation must yield for the caller to enter.
@@ -42,12 +50,18 @@ impl Goal {
             Self::Key(Relation::Equal, target) => value == target,
             Self::Key(Relation::AtLeast, target) => value >= target,
             Self::Key(Relation::AtMost, target) => value <= target,
+            Self::Key(Relation::NotEqual, target) => value != target,
         }
     }
 }
 
 /// Names a guard or a key. Waiters with the same identity share one evaluation.
 pub type Identity = [usize; 3];
+
+/// The identity of the key that is just the integer at `field`. No code is at address 1.
+pub fn identity_of_field(field: NonNull<i64>) -> Identity {
+    [1, field.addr().get(), 0]
+}
 
 /// A C guard and its argument.
 pub type Predicate = (unsafe extern "C" fn(*mut c_void) -> bool, *mut c_void);
@@ -73,6 +87,11 @@ pub unsafe trait Request {
     /// A call that does just what `evaluate` does. A leaver makes it without looking at the request,
     /// which saves a cache miss for each waiter in `idle`.
     fn predicate(&self) -> Option<Predicate> {
+        None
+    }
+
+    /// Where the key is, if `evaluate` just reads an integer. Leavers in other processes can do that too.
+    fn field(&self) -> Option<NonNull<i64>> {
         None
     }
 
@@ -128,6 +147,7 @@ pub(crate) struct Erased<'a> {
     request: *const (),
     run: Option<unsafe extern "C" fn(*const ())>,
     pub(crate) label: usize,
+    pub(crate) field: Option<NonNull<i64>>,
     /// Only the request's own thread calls it, so it needs no fixed ABI.
     identify: unsafe fn(*const ()) -> Identity,
     borrow: PhantomData<&'a ()>,
@@ -146,6 +166,7 @@ impl<'a> Erased<'a> {
             goal: Goal::Always,
             run: None,
             label: 0,
+            field: None,
             identify: |_| [0; 3],
             borrow: PhantomData,
         }
@@ -180,6 +201,7 @@ impl<'a> Erased<'a> {
             };
             erased.runtime = request.runtime();
             erased.label = request.label();
+            erased.field = request.field();
             // SAFETY: `identity` passes the pointer that was paired with this function.
             erased.identify = |request| unsafe { (*request.cast::<R>()).identity() };
         }

@@ -5,6 +5,19 @@ use super::mode::Mode;
 use super::token::RawToken;
 use crate::wait::{Deadline, Timeout};
 
+/// Names tasks that stall or run together, such as those of one event loop. Each of them can be
+/// relied on by the others to be polled or dropped once it has been woken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(transparent)]
+pub struct Executor(pub usize);
+
+impl Executor {
+    /// Nobody can rely on this task.
+    pub const UNKNOWN: Self = Self(0);
+    /// The tasks whose callers have promised it. Other executors are named by an address.
+    pub const PROMISED: Self = Self(1);
+}
+
 /// Every option of a call.
 #[derive(Clone, Copy)]
 pub struct Terms<'a> {
@@ -20,6 +33,8 @@ pub struct Terms<'a> {
     pub only_if: bool,
     /// It may enter a shared region that a process died in.
     pub repairs: bool,
+    /// If it is a task's, who may rely on it.
+    pub executor: Executor,
 }
 
 impl Terms<'_> {
@@ -33,6 +48,7 @@ impl Terms<'_> {
             mode: Mode::Write,
             only_if: false,
             repairs: false,
+            executor: Executor::UNKNOWN,
         }
     }
 

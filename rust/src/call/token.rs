@@ -19,6 +19,9 @@ enum Listener {
     Sleeper(NonNull<Semaphore>),
     Child(NonNull<RawToken>),
     Task(NonNull<WakerSlot>),
+    /// A thread that sleeps on a shared region, and the call that interrupts it.
+    #[allow(dead_code, reason = "some systems have no shared regions")]
+    Other(unsafe extern "C" fn(*const ()), *const ()),
 }
 
 /// Ends the waits that it is given to. All-zero bytes are a token with no parent and no deadline.
@@ -119,6 +122,7 @@ impl RawToken {
                     match link.value {
                         Listener::Nobody => {}
                         Listener::Sleeper(semaphore) => semaphore.as_ref().interrupt(),
+                        Listener::Other(interrupt, context) => interrupt(context),
                         Listener::Task(waker) => tasks.push(waker.as_ref().take()),
                         Listener::Child(child) => {
                             token = child.as_ref();
@@ -160,6 +164,17 @@ impl RawToken {
     /// Has a cancellation interrupt `semaphore` during `sleep`.
     pub(super) fn interrupting<R>(&self, semaphore: &Semaphore, sleep: impl FnOnce() -> R) -> R {
         self.listeners.with_member(Listener::Sleeper(semaphore.into()), sleep)
+    }
+
+    /// Has a cancellation call `interrupt` during `sleep`, on the cancelling thread. It must not block.
+    #[cfg(all(target_os = "linux", target_env = "gnu", not(loom)))]
+    pub(crate) fn calling<F: Fn() + Sync, R>(&self, interrupt: &F, sleep: impl FnOnce() -> R) -> R {
+        unsafe extern "C" fn call<F: Fn()>(interrupt: *const ()) {
+            // SAFETY: it is an `F`, which lives while it is a listener.
+            unsafe { (*interrupt.cast::<F>())() }
+        }
+        let listener = Listener::Other(call::<F>, std::ptr::from_ref(interrupt).cast());
+        self.listeners.with_member(listener, sleep)
     }
 
     pub(super) fn was_cancelled(&self) -> bool {

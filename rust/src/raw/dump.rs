@@ -81,6 +81,7 @@ impl RawRegion {
                         Relation::Equal => "==",
                         Relation::AtLeast => ">=",
                         Relation::AtMost => "<=",
+                        Relation::NotEqual => "!=",
                     };
                     format!(" when key {sign} {target}, with key {}", source(guard))
                 }

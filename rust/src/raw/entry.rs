@@ -17,7 +17,7 @@ use crate::watch;
 ///
 /// As for [`RawRegion::enter`].
 #[inline(always)]
-unsafe fn test(request: &impl Request, _: &Hold<'_>) -> Option<bool> {
+pub(super) unsafe fn test(request: &impl Request, _: &Hold<'_>) -> Option<bool> {
     match request.goal() {
         Goal::Always => Some(true),
         // SAFETY: this thread holds the region, and there is something to evaluate.

@@ -20,8 +20,8 @@ pub use self::movable::MovableHold;
 pub use self::region::{RawRegion, this_thread};
 pub use self::task::TaskEntry;
 pub use crate::call::{
-    Goal, Host, Identity, Mode, Native, Outcome, Predicate, RawToken, Relation, Request, Role,
-    Runtime, Terms, WaiterInfo,
+    Executor, Goal, Host, Identity, Mode, Native, Outcome, Predicate, RawToken, Relation, Request,
+    Role, Runtime, Terms, WaiterInfo, identity_of_field,
 };
 pub use crate::engines::shared::{HEADER_SIZE, Refusal};
 pub use crate::wait::{Deadline, Timeout};

@@ -49,7 +49,8 @@ impl RawRegion {
         Self { occupancy, engine, settings: SettingsSlot::new() }
     }
 
-    /// The region at `address`, unless that is null or misaligned, or plainly not a region.
+    /// The region at `address`, unless that is null or misaligned, plainly not a region, or in use by
+    /// a release whose waiters this one cannot read.
     ///
     /// # Safety
     ///
@@ -61,7 +62,9 @@ impl RawRegion {
         }
         // SAFETY: the caller's promise. Any bytes are valid for the flags.
         let region = unsafe { address.as_ref() };
-        region.filter(|region| region.occupancy.flags().is_plausible())
+        region.filter(|Self { occupancy, .. }| {
+            occupancy.flags().has_this_layout() || occupancy.claim_for_this_layout()
+        })
     }
 
     #[inline]

@@ -41,6 +41,12 @@ impl RawRegion {
         }
     }
 
+    /// The integer at `offset` in that state, if it is aligned and wholly within it.
+    pub fn shared_field(&self, offset: usize) -> Option<NonNull<i64>> {
+        let EngineRef::Shared(shared) = self.engine_ref() else { return None };
+        shared.field(offset)
+    }
+
     /// If a process died inside, runs `repair` alone in the region, and marks the state sound if it
     /// returns `true`. Returns what it returned, or `None` if there was nothing to repair. It works
     /// from outside, and from inside after a wait that ended with [`Error::OwnerDied`].

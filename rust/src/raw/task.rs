@@ -5,6 +5,7 @@
 use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 
+use super::entry::test;
 use super::region::RawRegion;
 use crate::call::{
     Call, Erased, Error, Hold, Host, Mode, Outcome, Request, Role, Runtime, Seniority,
@@ -14,6 +15,11 @@ use crate::engines::EngineRef;
 use crate::engines::relay::{Relay, TaskWait};
 use crate::wait::Timeout;
 use crate::watch::{self, Watched};
+
+fn give_to_task(hold: Hold<'_>, host: &impl Host) {
+    // A runtime's tasks stay on their loop's thread.
+    hold.give_to_task(host.runtime() != Runtime::NATIVE);
+}
 
 /// What a leaver may be using when the task walks away, and so is on the heap.
 struct Task<R> {
@@ -130,13 +136,12 @@ impl<R: Request> TaskEntry<R> {
         self.seniority = Some(call.seniority);
         let result = match std::task::ready!(poll) {
             Ok(hold) => {
-                // A runtime's tasks stay on their loop's thread.
-                hold.give_to_task(host.runtime() != Runtime::NATIVE);
+                give_to_task(hold, host);
                 task.watched.get().inspect(|_| watch::task_entered(region));
                 Ok(Outcome::Inside)
             }
             Err(ended) => {
-                relay.reopen_to_readers(&call);
+                relay.withdraw_task(&call, &mut self.wait);
                 region.report(ended).result()
             }
         };
@@ -144,7 +149,8 @@ impl<R: Request> TaskEntry<R> {
         Poll::Ready(result)
     }
 
-    /// Gives up an attempt that is pending, and does nothing to any other. It never waits for a guard.
+    /// Gives up an attempt that is pending, and does nothing to any other. It never waits for the
+    /// region, but if the task had been woken it may test other waiters' guards, as a leaver does.
     ///
     /// # Safety
     ///
@@ -154,16 +160,15 @@ impl<R: Request> TaskEntry<R> {
             let task = Arc::clone(&self.task);
             // SAFETY: the caller's promise.
             let call = unsafe { self.call(&task, region, &terms, host) };
-            relay.withdraw_task(&mut self.wait);
-            relay.reopen_to_readers(&call);
+            relay.withdraw_task(&call, &mut self.wait);
             self.finish(&call);
             task.waker.clear();
         }
     }
 
     /// How long a task that has a timer should leave it before it [looks again](Self::look_again).
-    pub fn retest_interval(region: &RawRegion) -> Timeout {
-        watch::retest_interval(region)
+    pub fn patience(&self, region: &RawRegion) -> Timeout {
+        watch::retest_interval(region).min(self.wait.patience())
     }
 
     /// Makes the next poll test the guard unprompted, for check mode. The task keeps its seniority.
@@ -204,6 +209,38 @@ impl<R: Request> TaskEntry<R> {
 }
 
 impl RawRegion {
+    /// Enters for a task if that can be done at once, with no [`TaskEntry`]. `None` means that
+    /// nothing was done.
+    ///
+    /// # Safety
+    ///
+    /// As for [`enter`](Self::enter).
+    #[inline]
+    pub unsafe fn try_enter_task(
+        &self,
+        request: &impl Request,
+        terms: Terms<'_>,
+        host: &impl Host,
+    ) -> Option<Result<Outcome, Error>> {
+        let flags = self.occupancy.flags();
+        let is_plain = terms.are_plain() && terms.mode == Mode::Write;
+        let engine @ EngineRef::Relay(_) = self.engine_for(flags) else { return None };
+        if !is_plain || flags.is_watched() || watch::may_be_on() {
+            return None;
+        }
+        let hold = engine.try_take(Mode::Write, &self.occupancy)?;
+        hold.occupy();
+        // SAFETY: the caller's promise.
+        let tested =
+            if self.occupancy.is_closed() { Some(false) } else { unsafe { test(request, &hold) } };
+        if tested == Some(true) {
+            give_to_task(hold, host);
+            return Some(Ok(Outcome::Inside));
+        }
+        engine.leave(hold, false, host);
+        tested.is_none().then_some(Ok(Outcome::Failed))
+    }
+
     /// Leaves on behalf of a task. Returns whether the invariant held.
     ///
     /// # Safety

@@ -123,8 +123,10 @@ impl RawRegion {
         mut start: Start<'r>,
     ) -> Result<Hold<'r>, Ended> {
         let (engine, end) = (self.engine_ref(), call.terms.end());
+        let hears_signals = matches!(engine, EngineRef::Shared(_));
         let ended = loop {
-            let interval = call.host.interrupt_interval().min(watch::retest_interval(self));
+            let interval =
+                call.host.interrupt_interval(hears_signals).min(watch::retest_interval(self));
             call.deadline = end.min(interval.start());
             match engine.wait(call, start) {
                 Err(Ended::Error(Error::Timeout)) => {}

@@ -14,9 +14,12 @@ pub(crate) fn prefetch(address: usize) {
     let _ = address;
 }
 
-/// Whether waiters may poll. A model switches it off to reach the queue in fewer steps.
-#[cfg(not(loom))]
-#[inline]
-pub(crate) fn may_poll() -> bool {
-    true
+#[cfg(any(not(target_os = "linux"), loom))]
+pub(crate) fn cpu_count() -> Option<u32> {
+    None
+}
+
+#[cfg(any(not(target_os = "linux"), loom))]
+pub(crate) fn has_small_quota() -> bool {
+    false
 }

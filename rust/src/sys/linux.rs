@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU32;
 use libc::{FUTEX_BITSET_MATCH_ANY, FUTEX_PRIVATE_FLAG, FUTEX_WAIT_BITSET, FUTEX_WAKE_BITSET};
 
 use super::priority::Priority;
-use super::unix::timespec;
+use super::unix::{errno, keeping_errno, timespec};
 
 const EVERYONE: u32 = i32::MAX as u32;
 
@@ -18,32 +18,72 @@ pub(crate) fn wait(
     priority: Priority,
     deadline: Option<u64>,
 ) -> bool {
-    sleep(word, FUTEX_PRIVATE_FLAG, expected, priority as i32, deadline)
+    sleep(word, FUTEX_PRIVATE_FLAG, expected, priority as i32, deadline).is_ok()
 }
 
 pub(crate) fn wake_one(word: *const AtomicU32, priority: Priority) {
-    futex(word, FUTEX_WAKE_BITSET | FUTEX_PRIVATE_FLAG, 1, None, priority as i32);
+    _ = futex(word, FUTEX_WAKE_BITSET | FUTEX_PRIVATE_FLAG, 1, None, priority as i32);
 }
 
 pub(crate) fn wake_all(word: *const AtomicU32) {
-    futex(word, FUTEX_WAKE_BITSET | FUTEX_PRIVATE_FLAG, EVERYONE, None, FUTEX_BITSET_MATCH_ANY);
+    _ = futex(word, FUTEX_WAKE_BITSET | FUTEX_PRIVATE_FLAG, EVERYONE, None, FUTEX_BITSET_MATCH_ANY);
 }
 
-/// As `wait`, on a word that other processes may have mapped.
+/// How a sleep on a shared word ended.
 #[cfg(target_env = "gnu")]
-pub(crate) fn wait_shared(word: &AtomicU32, expected: u32, deadline: Option<u64>) -> bool {
-    sleep(word, 0, expected, FUTEX_BITSET_MATCH_ANY, deadline)
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Slept {
+    Woken,
+    /// The word did not have the value.
+    NotAtAll,
+    /// A signal handler ran on this thread.
+    Signalled,
+    TimedOut,
+}
+
+/// Every channel of a shared word.
+#[cfg(target_env = "gnu")]
+pub(crate) const ANY_CHANNEL: u32 = u32::MAX;
+
+/// As `wait`, on a word that other processes may have mapped. The word has 32 channels, one for each
+/// bit, and only a wake-up on one of the sleeper's `channels` reaches it.
+#[cfg(target_env = "gnu")]
+pub(crate) fn wait_shared(
+    word: &AtomicU32,
+    expected: u32,
+    channels: u32,
+    deadline: Option<u64>,
+) -> Slept {
+    match sleep(word, 0, expected, channels as i32, deadline) {
+        Ok(_) => Slept::Woken,
+        Err(libc::EAGAIN) => Slept::NotAtAll,
+        Err(libc::EINTR) => Slept::Signalled,
+        Err(_) => Slept::TimedOut,
+    }
+}
+
+/// Wakes the first sleeper on any of `channels`, and says whether there was one.
+#[cfg(target_env = "gnu")]
+pub(crate) fn wake_one_shared(word: *const AtomicU32, channels: u32) -> bool {
+    futex(word, FUTEX_WAKE_BITSET, 1, None, channels as i32).is_ok_and(|woken| woken > 0)
 }
 
 #[cfg(target_env = "gnu")]
-pub(crate) fn wake_all_shared(word: *const AtomicU32) {
-    futex(word, FUTEX_WAKE_BITSET, EVERYONE, None, FUTEX_BITSET_MATCH_ANY);
+pub(crate) fn wake_all_shared(word: *const AtomicU32, channels: u32) {
+    _ = futex(word, FUTEX_WAKE_BITSET, EVERYONE, None, channels as i32);
 }
 
-fn sleep(word: &AtomicU32, scope: i32, expected: u32, bitset: i32, deadline: Option<u64>) -> bool {
+type Answer = Result<libc::c_long, libc::c_int>;
+
+fn sleep(
+    word: &AtomicU32,
+    scope: i32,
+    expected: u32,
+    bitset: i32,
+    deadline: Option<u64>,
+) -> Answer {
     // FUTEX_WAIT_BITSET takes an absolute monotonic time, so interruptions cannot stretch it.
     futex(word, FUTEX_WAIT_BITSET | scope, expected, deadline.and_then(timespec).as_ref(), bitset)
-        == 0
 }
 
 fn futex(
@@ -52,15 +92,14 @@ fn futex(
     value: u32,
     until: Option<&libc::timespec>,
     bitset: i32,
-) -> libc::c_long {
+) -> Answer {
     let until = until.map_or(ptr::null(), ptr::from_ref);
     // SAFETY: `errno` is this thread's own. The kernel checks the addresses it is given and writes
     // to neither, and a wake does not even read the word.
-    unsafe {
-        let errno = libc::__errno_location();
-        let saved = *errno;
-        let result = libc::syscall(libc::SYS_futex, word, operation, value, until, 0usize, bitset);
-        *errno = saved;
-        result
-    }
+    keeping_errno(|| unsafe {
+        match libc::syscall(libc::SYS_futex, word, operation, value, until, 0usize, bitset) {
+            -1 => Err(*errno()),
+            result => Ok(result),
+        }
+    })
 }

@@ -4,12 +4,13 @@
 //! |---|---|
 //! | `wait` | sleeps while a word has a value, and says whether a wake-up may have ended the sleep |
 //! | `wake_one`, `wake_all` | end such sleeps, by address alone: the word may be gone by now |
-//! | `wait_shared`, `wake_all_shared` | the same between processes, on Linux only |
+//! | `wait_shared`, `wake_one_shared`, `wake_all_shared` | the same between processes, on Linux only |
 //! | `now` | reads the monotonic clock, in nanoseconds. A sleep may be given such a time to end at. |
 //! | `yield_now` | offers the CPU to another thread |
 //! | `thread_id` | names this thread: not 0, a multiple of 4, the same in every copy of the library |
 //! | `thread_handle` | turns such a name into the one that the system and its debuggers use |
-//! | `is_switched_on` | says whether an environment variable is set, and starts with other than `0` |
+//! | `switch` | says whether an environment variable starts with other than `0`, unless it is unset or empty |
+//! | `cpu_count`, `has_small_quota` | say how much of the processor this process has. Only Linux is asked. |
 //!
 //! None of them changes `errno` or Windows' last error, and none is a cancellation point.
 //!
@@ -35,6 +36,10 @@ pub(crate) use priority::Priority;
 mod linux;
 #[cfg(all(target_os = "linux", not(loom)))]
 pub(crate) use linux::*;
+#[cfg(all(target_os = "linux", not(loom)))]
+mod quota;
+#[cfg(all(target_os = "linux", not(loom)))]
+pub(crate) use quota::*;
 
 #[cfg(all(target_os = "freebsd", not(loom)))]
 mod freebsd;

@@ -124,8 +124,8 @@ pub(crate) fn thread_handle(id: usize) -> usize {
     id
 }
 
-pub(crate) fn is_switched_on(_: &std::ffi::CStr) -> bool {
-    false
+pub(crate) fn switch(_: &std::ffi::CStr) -> Option<bool> {
+    None
 }
 
 /// Every use of its owner reads it, and dropping writes it. So loom reports any use that does not

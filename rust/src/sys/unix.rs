@@ -29,13 +29,22 @@ pub(super) fn timespec(nanos: u64) -> Option<libc::timespec> {
     Some(libc::timespec { tv_sec, tv_nsec: (nanos % NANOS_PER_SECOND) as _ })
 }
 
-#[cfg(any(target_os = "macos", target_os = "freebsd"))]
+pub(super) fn errno() -> *mut libc::c_int {
+    #[cfg(target_os = "linux")]
+    use libc::__errno_location as location;
+    #[cfg(not(target_os = "linux"))]
+    use libc::__error as location;
+
+    // SAFETY: it has no preconditions.
+    unsafe { location() }
+}
+
 pub(super) fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
     // SAFETY: `errno` is this thread's own.
-    let saved = unsafe { *libc::__error() };
+    let saved = unsafe { *errno() };
     let result = call();
     // SAFETY: as above.
-    unsafe { *libc::__error() = saved };
+    unsafe { *errno() = saved };
     result
 }
 
@@ -68,8 +77,8 @@ pub(crate) fn thread_handle(id: usize) -> usize {
     id
 }
 
-pub(crate) fn is_switched_on(variable: &CStr) -> bool {
+pub(crate) fn switch(variable: &CStr) -> Option<bool> {
     // SAFETY: the name ends with a NUL, and so does a value. Unlike `std::env`, this allocates nothing.
-    unsafe { libc::getenv(variable.as_ptr()).cast::<u8>().as_ref() }
-        .is_some_and(|first| ![0, b'0'].contains(first))
+    let first = unsafe { libc::getenv(variable.as_ptr()).cast::<u8>().as_ref() };
+    first.filter(|&&first| first != 0).map(|&first| first != b'0')
 }

@@ -75,7 +75,7 @@ pub(crate) fn thread_handle(id: usize) -> usize {
     id >> 2
 }
 
-pub(crate) fn is_switched_on(variable: &CStr) -> bool {
+pub(crate) fn switch(variable: &CStr) -> Option<bool> {
     const SIZE: u32 = 64;
 
     let mut value = [0; SIZE as usize];
@@ -84,7 +84,7 @@ pub(crate) fn is_switched_on(variable: &CStr) -> bool {
         GetEnvironmentVariableA(variable.as_ptr(), value.as_mut_ptr(), SIZE)
     });
     // A value that does not fit is not copied.
-    length >= SIZE || (length > 0 && value[0] != b'0')
+    (length > 0).then_some(length >= SIZE || value[0] != b'0')
 }
 
 fn keeping_last_error<R>(call: impl FnOnce() -> R) -> R {

@@ -1,10 +1,16 @@
 //! The tools of waiting, which know nothing of regions. This layer imports only [`crate::sys`].
 
-pub(crate) mod crowding;
+mod account;
+mod costs;
 mod list;
+mod pace;
+mod permission;
+mod polling;
 mod semaphore;
 mod time;
 
 pub(crate) use list::{Link, List};
+pub(crate) use pace::Pace;
+pub(crate) use polling::{CROWD, Poller, Polling, give_way_to_brief_readers};
 pub(crate) use semaphore::{Lock, Semaphore};
 pub use time::{Deadline, Timeout};

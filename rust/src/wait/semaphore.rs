@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crossbeam_utils::Backoff;
 
+use super::permission::Permission;
 use super::time::Deadline;
 use crate::sys::atomics::{AtomicU32, const_fn};
 use crate::sys::{self, Priority};
@@ -46,11 +47,6 @@ impl Semaphore {
     pub(crate) fn is_raised(&self) -> bool {
         // Acquire: pairs with `raise`, for a caller that frees the semaphore on seeing it raised.
         self.0.load(Acquire) & DOWN == 0
-    }
-
-    /// Whether a thread may be asleep on it. This is a hint.
-    pub(crate) fn has_sleeper(&self) -> bool {
-        !cfg!(loom) && self.0.load(Relaxed) & (SLEEPERS | SENIORS) != 0
     }
 
     /// Dijkstra's P, if it needs no waiting.
@@ -84,10 +80,11 @@ impl Semaphore {
     #[cold]
     fn spin_and_lower(&self) {
         /// The pauses double, and this many of them outlast a holder that is running.
-        const PAUSES: usize = if cfg!(loom) { 0 } else { 7 };
+        const PAUSES: usize = 7;
 
         let backoff = Backoff::new();
-        if !(0..PAUSES).map(|_| backoff.spin()).any(|()| self.try_lower()) {
+        let mut pauses = (0..PAUSES).map(|_| backoff.spin());
+        if Permission::get() < Permission::Spin || !pauses.any(|()| self.try_lower()) {
             self.lower();
         }
     }

@@ -18,7 +18,7 @@ pub(crate) fn may_be_on() -> bool {
 
 pub(super) fn is_on() -> bool {
     if WATCHERS.load(Relaxed) == UNREAD {
-        let checking = if sys::is_switched_on(c"WHENLOCK_CHECK") { CHECK_MODE } else { 0 };
+        let checking = if sys::switch(c"WHENLOCK_CHECK") == Some(true) { CHECK_MODE } else { 0 };
         let detecting = if races::are_detected() { RACE_DETECTOR } else { 0 };
         races::ignore(&WATCHERS);
         WATCHERS.store(checking | detecting, Relaxed);

@@ -3,6 +3,7 @@
 #![allow(unsafe_code, reason = "type erasure")]
 
 use std::cell::Cell;
+use std::ptr::NonNull;
 
 use super::check;
 use super::name::RegionName;
@@ -94,6 +95,10 @@ unsafe impl Request for Watched<'_> {
             self.check(self.request.goal.is_met_by(value));
         }
         Some(value)
+    }
+
+    fn field(&self) -> Option<NonNull<i64>> {
+        self.request.field
     }
 
     fn identity(&self) -> Identity {

@@ -5,7 +5,9 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pyo3::ffi::{self, PyObject};
+use pyo3::intern;
 use pyo3::prelude::*;
+use pyo3::types::PyString;
 
 use super::{Fallible, Object};
 
@@ -42,6 +44,44 @@ pub(crate) fn call<'py>(function: &Object<'py>, argument: &Object<'py>) -> Falli
         let result = ffi::PyObject_CallFunctionObjArgs(function.as_ptr(), argument.as_ptr(), end);
         Ok(Bound::from_owned_ptr_or_err(function.py(), result)?)
     }
+}
+
+/// `object.name()` or `object.name(argument)`, likewise.
+#[inline]
+pub(crate) fn call_method<'py>(
+    object: &Object<'py>,
+    name: &Bound<'py, PyString>,
+    argument: Option<&Object<'py>>,
+) -> PyResult<Object<'py>> {
+    let end = ptr::null_mut::<PyObject>();
+    let argument = argument.map_or(end, Bound::as_ptr);
+    // SAFETY: as in `call`.
+    unsafe {
+        let result = ffi::PyObject_CallMethodObjArgs(object.as_ptr(), name.as_ptr(), argument, end);
+        Bound::from_owned_ptr_or_err(object.py(), result)
+    }
+}
+
+/// Whether the running Python function is an async generator.
+#[inline]
+pub(crate) fn is_in_async_generator(py: Python<'_>) -> Fallible<bool> {
+    const CO_ASYNC_GENERATOR: i64 = 0x200;
+
+    // SAFETY: the thread is attached. The frame is borrowed or NULL, and its code is a new reference.
+    let code = unsafe {
+        let frame = ffi::PyEval_GetFrame();
+        if frame.is_null() {
+            return Ok(false);
+        }
+        Bound::from_owned_ptr(py, ffi::PyFrame_GetCode(frame).cast())
+    };
+    Ok(code.getattr(intern!(py, "co_flags"))?.extract::<i64>()? & CO_ASYNC_GENERATOR != 0)
+}
+
+/// Whether one reference is all that there is to `object`.
+pub(crate) fn has_one_owner(object: Borrowed<'_, '_, PyAny>) -> bool {
+    // SAFETY: the object is alive.
+    unsafe { ffi::Py_REFCNT(object.as_ptr()) == 1 }
 }
 
 /// The object at `address`, or `None` for 0.

@@ -23,8 +23,8 @@ const SPARES: usize = if cfg!(Py_GIL_DISABLED) { 0 } else { 8 };
 pub(crate) trait Contents: Sized + Send + Sync + 'static {
     fn class() -> &'static Class<Self>;
 
-    /// Every reference that it owns, for the collector.
-    fn references(&self) -> impl IntoIterator<Item = Option<&Py<PyAny>>>;
+    /// Shows the collector every reference that it owns.
+    fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>));
 
     /// Drops them. A plain `drop` would be put off: see [`counted`](super::methods::counted).
     fn release(self, py: Python<'_>);
@@ -177,8 +177,12 @@ unsafe extern "C" fn traverse<T: Contents>(
 ) -> c_int {
     // SAFETY: the collector calls this for a live instance, and `visit` takes any object.
     unsafe {
-        let references = value::<T>(object).references().into_iter().flatten();
-        let all = references.map(Py::as_ptr).chain([ffi::Py_TYPE(object).cast()]);
-        all.map(|reference| visit(reference, argument)).find(|&stop| stop != 0).unwrap_or(0)
+        let mut stop = visit(ffi::Py_TYPE(object).cast(), argument);
+        value::<T>(object).visit(&mut |reference| {
+            if let (0, Some(reference)) = (stop, reference) {
+                stop = visit(reference.as_ptr(), argument);
+            }
+        });
+        stop
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Every function that it calls is in the stable ABI of Python 3.10.
 
+pub(crate) mod awaitable;
 pub(crate) mod calls;
 pub(crate) mod capsule;
 pub(crate) mod class;

@@ -42,6 +42,11 @@ pub(crate) fn is_known_as_main() -> bool {
     IS_MAIN.get() == Some(true)
 }
 
+/// Whether the calling thread is the only one that the interpreter has.
+pub(crate) fn is_alone(py: Python<'_>) -> PyResult<bool> {
+    Ok(py.import("sys")?.call_method0("_current_frames")?.len()? == 1)
+}
+
 /// Call in the child of a fork, whose one thread is its main thread.
 pub(crate) fn become_main() {
     IS_MAIN.set(Some(true));

@@ -3,44 +3,49 @@
 //! A statement binds `__exit__`, then calls `__enter__`, and keeps the bound method until its block
 //! ends, on whichever thread or task that is. So that object stands for the statement. Binding one
 //! leaves a note, which `__enter__` picks up. `async with` does the same with its own two methods.
+//! Its bound exit also keeps the running task alive, so that the task's address names it meanwhile.
 //! Code that calls the methods by hand, such as `ExitStack`, leaves no note.
 
 use std::cell::Cell;
-use std::ffi::{CStr, c_ulong};
+use std::ffi::{CStr, c_int, c_ulong};
 use std::mem::offset_of;
 use std::ptr;
 
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
+use pyo3::pyclass::CompareOp;
 
 use super::class::{self, Class, Contents};
 use super::methods::{self, Kind, Methods};
 use super::{Fallible, Object};
 
-/// Where an entry or an exit comes from. Both are addresses, which are only ever compared.
+/// Where an entry or an exit comes from. All are addresses, which are only ever compared.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Block {
     /// The context manager.
     pub(crate) manager: usize,
     /// The bound exit method, or [`BY_HAND`](Self::BY_HAND).
     pub(crate) statement: usize,
+    /// What the bound exit method keeps alive, or 0.
+    pub(crate) owner: usize,
 }
 
 /// A statement's hold belongs to the statement. One that was taken by hand is like a lock: anybody
-/// may end it through the same manager.
+/// may end it, though one that went through the same manager is the first to be ended.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Fit {
     Statement,
     OwnByHand,
     AnothersByHand,
     OwnOtherwise,
+    AnothersByHandOtherwise,
 }
 
 thread_local!(static LAST_BOUND: Cell<Block> = const { Cell::new(Block::NONE) });
 
 impl Block {
     const BY_HAND: usize = 0;
-    const NONE: Self = Self { manager: 0, statement: Self::BY_HAND };
+    const NONE: Self = Self { manager: 0, statement: Self::BY_HAND, owner: 0 };
 
     /// The block that is being entered. Call it before any Python code runs.
     #[inline]
@@ -56,25 +61,29 @@ impl Block {
             Self::BY_HAND if entered.manager == self.manager && is_own => Some(Fit::OwnByHand),
             Self::BY_HAND if entered.manager == self.manager => Some(Fit::AnothersByHand),
             _ if entered == self => Some(Fit::Statement),
-            _ => is_own.then_some(Fit::OwnOtherwise),
+            _ if is_own => Some(Fit::OwnOtherwise),
+            Self::BY_HAND => Some(Fit::AnothersByHandOtherwise),
+            _ => None,
         }
     }
 
     #[inline]
-    fn by_hand(manager: &Object<'_>) -> Self {
-        Self { manager: manager.as_ptr().addr(), statement: Self::BY_HAND }
+    pub(crate) fn by_hand(manager: &Object<'_>) -> Self {
+        Self { manager: manager.as_ptr().addr(), ..Self::NONE }
     }
 }
 
 /// The body of an enter or an exit method. It is sound only for instances of its own class.
 type Body = for<'py> unsafe fn(Borrowed<'_, 'py, PyAny>, Block) -> Fallible<Object<'py>>;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(crate) enum Step {
     /// `__enter__` or `__aenter__`.
     Enter,
-    /// `__exit__` or `__aexit__`, which is not told the exception.
+    /// `__exit__`, which is not told the exception.
     Exit,
+    /// `__aexit__`, likewise. Binding it calls the function, and keeps what that gives.
+    ExitKeeping(for<'py> fn(Python<'py>) -> Fallible<Option<Object<'py>>>),
 }
 
 impl<T, K: Kind<T>> Methods<'_, T, K> {
@@ -91,11 +100,11 @@ impl<T, K: Kind<T>> Methods<'_, T, K> {
     {
         match step {
             Step::Enter => self.add(name, doc, |value, call| {
-                let (block, []) = (Block::entering(&call.this), call.exactly()?);
+                let (block, []) = (Block::by_hand(&call.this), call.exactly()?);
                 // SAFETY: `add_step` was given an `F`.
                 unsafe { methods::copy_of::<F>()(value, &call.this, block) }
             }),
-            Step::Exit => self.add(name, doc, |value, call| {
+            _ => self.add(name, doc, |value, call| {
                 let (block, [_, _, _]) = (Block::by_hand(&call.this), call.exactly()?);
                 // SAFETY: as above.
                 unsafe { methods::copy_of::<F>()(value, &call.this, block) }
@@ -107,7 +116,10 @@ impl<T, K: Kind<T>> Methods<'_, T, K> {
         let name = name.to_string_lossy();
         let plain = self.class.getattr(&name)?.unbind();
         let descriptor = Descriptor { class: self.class.clone().unbind(), plain, step, body };
-        self.class.setattr(name, class::instance(self.class.py(), descriptor)?)
+        let descriptor = class::instance(self.class.py(), descriptor)?;
+        // Bound methods point to it, and do not count their references.
+        std::mem::forget(descriptor.clone());
+        self.class.setattr(name, descriptor)
     }
 }
 
@@ -125,8 +137,8 @@ impl Contents for Descriptor {
         &CLASS
     }
 
-    fn references(&self) -> impl IntoIterator<Item = Option<&Py<PyAny>>> {
-        [Some(&self.class), Some(&self.plain)]
+    fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
+        [Some(&self.class), Some(&self.plain)].into_iter().for_each(visit);
     }
 
     fn release(self, py: Python<'_>) {
@@ -145,8 +157,16 @@ type Vectorcall = unsafe extern "C" fn(
 struct BoundMethod {
     vectorcall: Vectorcall,
     manager: Py<PyAny>,
-    step: Step,
-    body: Body,
+    owner: Option<Py<PyAny>>,
+    descriptor: &'static Descriptor,
+}
+
+impl BoundMethod {
+    #[inline]
+    fn block(&self, address: usize) -> Block {
+        let owner = self.owner.as_ref().map_or(0, |owner| owner.as_ptr().addr());
+        Block { manager: self.manager.as_ptr().addr(), statement: address, owner }
+    }
 }
 
 impl Contents for BoundMethod {
@@ -156,17 +176,18 @@ impl Contents for BoundMethod {
         &CLASS
     }
 
-    fn references(&self) -> impl IntoIterator<Item = Option<&Py<PyAny>>> {
-        [Some(&self.manager)]
+    fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
+        [Some(&self.manager), self.owner.as_ref()].into_iter().for_each(visit);
     }
 
     #[inline]
     fn release(self, py: Python<'_>) {
         // It may have been bound only to be looked at, as by `hasattr`.
-        if self.step == Step::Exit {
+        if !matches!(self.descriptor.step, Step::Enter) {
             LAST_BOUND.set(Block::NONE);
         }
         self.manager.drop_ref(py);
+        self.owner.into_iter().for_each(|owner| super::release(owner.into_bound(py)));
     }
 }
 
@@ -175,24 +196,65 @@ unsafe extern "C" fn bind(
     manager: *mut PyObject,
     _class: *mut PyObject,
 ) -> *mut PyObject {
-    // SAFETY: Python calls it on an attached thread, with `manager` null or an object.
-    let (manager, step, body) = unsafe {
+    // SAFETY: Python calls it on an attached thread, with `manager` null or an object. A descriptor
+    // is never freed.
+    let (manager, descriptor) = unsafe {
         let py = Python::assume_attached();
-        let Descriptor { class, plain, step, body } = class::value(descriptor);
+        let descriptor @ Descriptor { class, plain, .. } = class::value(descriptor);
         if manager.is_null() || ffi::PyObject_TypeCheck(manager, class.as_ptr().cast()) == 0 {
             return plain.clone_ref(py).into_ptr();
         }
-        (Bound::from_borrowed_ptr(py, manager), *step, *body)
+        (Bound::from_borrowed_ptr(py, manager), descriptor)
     };
-    let (py, block) = (manager.py(), Block::by_hand(&manager));
+    let py = manager.py();
     methods::answer(py, || {
-        let method =
-            class::instance(py, BoundMethod { vectorcall, manager: manager.unbind(), step, body })?;
-        if step == Step::Exit {
+        let owner = match descriptor.step {
+            Step::ExitKeeping(owner) => owner(py)?.map(Bound::unbind),
+            _ => None,
+        };
+        let bound = BoundMethod { vectorcall, manager: manager.unbind(), owner, descriptor };
+        let block = bound.block(0);
+        let method = class::instance(py, bound)?;
+        if !matches!(descriptor.step, Step::Enter) {
             LAST_BOUND.set(Block { statement: method.as_ptr().addr(), ..block });
         }
         Ok(method)
     })
+}
+
+/// The ordinary method that `object` stands in for, if it is a [`BoundMethod`], and otherwise itself.
+fn ordinary<'py>(object: Object<'py>) -> PyResult<Object<'py>> {
+    let py = object.py();
+    if !object.get_type().is(BoundMethod::class().object(py)) {
+        return Ok(object);
+    }
+    let bound = BoundMethod::class().value_in(&object)?;
+    bound.descriptor.plain.bind(py).call_method1("__get__", (&bound.manager,))
+}
+
+unsafe extern "C" fn attribute(method: *mut PyObject, name: *mut PyObject) -> *mut PyObject {
+    // SAFETY: Python calls it on an attached thread, with an object and a string.
+    let [method, name] =
+        [method, name].map(|it| unsafe { Bound::from_borrowed_ptr(Python::assume_attached(), it) });
+    methods::answer(method.py(), || Ok(ordinary(method)?.getattr(name.str()?)?))
+}
+
+unsafe extern "C" fn compare(a: *mut PyObject, b: *mut PyObject, how: c_int) -> *mut PyObject {
+    // SAFETY: Python calls it on an attached thread, with two objects.
+    let [a, b] =
+        [a, b].map(|it| unsafe { Bound::from_borrowed_ptr(Python::assume_attached(), it) });
+    let how = CompareOp::from_raw(how).unwrap_or(CompareOp::Eq);
+    methods::answer(a.py(), || Ok(ordinary(a)?.rich_compare(ordinary(b)?, how)?))
+}
+
+unsafe extern "C" fn hash(method: *mut PyObject) -> ffi::Py_hash_t {
+    // SAFETY: Python calls it on an attached thread, for an instance.
+    let (py, method) = unsafe {
+        let py = Python::assume_attached();
+        (py, Bound::from_borrowed_ptr(py, method))
+    };
+    let hash = ordinary(method).and_then(|method| method.hash());
+    hash.map_err(|error| methods::counted(py, || error.restore(py))).unwrap_or(-1)
 }
 
 /// # Safety
@@ -201,12 +263,11 @@ unsafe extern "C" fn bind(
 #[inline(always)]
 unsafe fn invoke(method: *mut PyObject, positional: usize, has_keywords: bool) -> *mut PyObject {
     // SAFETY: the caller's promise.
-    let (py, BoundMethod { manager, step, body, .. }) =
-        unsafe { (Python::assume_attached(), class::value(method)) };
-    let manager = manager.bind_borrowed(py);
-    let (block, expected) = match step {
+    let (py, bound) = unsafe { (Python::assume_attached(), class::value::<BoundMethod>(method)) };
+    let (manager, body) = (bound.manager.bind_borrowed(py), bound.descriptor.body);
+    let (block, expected) = match bound.descriptor.step {
         Step::Enter => (Block::entering(&manager), 0),
-        Step::Exit => (Block { statement: method.addr(), ..Block::by_hand(&manager) }, 3),
+        _ => (bound.block(method.addr()), 3),
     };
     methods::answer(py, || {
         if positional != expected || has_keywords {
@@ -265,7 +326,13 @@ pub(super) fn init(py: Python<'_>) -> PyResult<()> {
             fixed,
             &slots,
         )?;
-        let slots = [(ffi::Py_tp_call, call as _), (ffi::Py_tp_members, members.as_ptr().cast())];
+        let slots = [
+            (ffi::Py_tp_call, call as _),
+            (ffi::Py_tp_getattro, attribute as _),
+            (ffi::Py_tp_richcompare, compare as _),
+            (ffi::Py_tp_hash, hash as _),
+            (ffi::Py_tp_members, members.as_ptr().cast()),
+        ];
         let flags = fixed | HAVE_VECTORCALL;
         BoundMethod::class().define_with(py, c"whenlock._native.method", flags, &slots)
     }

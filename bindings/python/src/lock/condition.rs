@@ -1,11 +1,11 @@
 //! What a caller waits for, and the calls of users' guards, keys and bodies.
 
 use pyo3::exceptions::{PyOverflowError, PyTypeError};
-use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::PyBool;
 use whenlock::raw::{Goal, Relation};
 
+use super::{Field, Lock, field};
 use crate::cpython::{Fallible, Object, calls};
 use crate::errors;
 
@@ -13,26 +13,35 @@ use crate::errors;
 pub(crate) struct Condition {
     pub(crate) function: Option<Py<PyAny>>,
     pub(super) goal: Goal,
+    /// The offset, if the key is a [`Field`].
+    pub(super) field: Option<usize>,
 }
 
 impl Condition {
-    pub(crate) const ALWAYS: Self = Self { function: None, goal: Goal::Always };
+    pub(crate) const ALWAYS: Self = Self { function: None, goal: Goal::Always, field: None };
 
     #[inline]
     pub(crate) fn guard(guard: Option<&Object<'_>>) -> Fallible<Self> {
         let Some(guard) = guard else { return Ok(Self::ALWAYS) };
         callable(guard, "guard")?;
-        Ok(Self { function: Some(guard.clone().unbind()), goal: Goal::True })
+        Ok(Self { function: Some(guard.clone().unbind()), goal: Goal::True, field: None })
     }
 
-    pub(crate) fn key(key: &Object<'_>, relation: Relation, target: &Object<'_>) -> Fallible<Self> {
+    pub(crate) fn key(
+        lock: &Lock,
+        key: &Object<'_>,
+        relation: Relation,
+        target: &Object<'_>,
+    ) -> Fallible<Self> {
         callable(key, "key")?;
         let goal = Goal::Key(relation, integer(target, "the target")?);
-        Ok(Self { function: Some(key.clone().unbind()), goal })
+        let field = key.cast::<Field>().ok().map(|field| field.get().offset);
+        field.iter().try_for_each(|&offset| field::check_fit(offset, lock.memory()))?;
+        Ok(Self { function: Some(key.clone().unbind()), goal, field })
     }
 
     pub(super) fn clone_ref(&self, py: Python<'_>) -> Self {
-        Self { function: self.function.as_ref().map(|f| f.clone_ref(py)), goal: self.goal }
+        Self { function: self.function.as_ref().map(|f| f.clone_ref(py)), ..*self }
     }
 
     /// The guard as 0 or 1, or the key.
@@ -45,32 +54,6 @@ impl Condition {
             _ => is_true(function, state).map(i64::from),
         }
     }
-
-    /// What makes two function objects the same function. Each evaluation of `lambda s: s.turn` or
-    /// of `self.is_ready` makes a new object, and their waiters should still share one evaluation.
-    pub(super) fn identity(&self, py: Python<'_>) -> [usize; 2] {
-        let Some(function) = &self.function else { return [0, 0] };
-        parts_of(function.bind(py)).ok().flatten().unwrap_or([function.as_ptr().addr(), 0])
-    }
-}
-
-fn parts_of(function: &Object<'_>) -> PyResult<Option<[usize; 2]>> {
-    let py = function.py();
-    let address = |name| function.getattr(name).map(|part| part.as_ptr().addr());
-    if calls::METHOD.is_type_of(function) {
-        return Ok(Some([address(intern!(py, "__func__"))?, address(intern!(py, "__self__"))?]));
-    }
-    if !calls::FUNCTION.is_type_of(function) {
-        return Ok(None);
-    }
-    for captured in
-        [intern!(py, "__closure__"), intern!(py, "__defaults__"), intern!(py, "__kwdefaults__")]
-    {
-        if !function.getattr(captured)?.is_none() {
-            return Ok(None);
-        }
-    }
-    Ok(Some([address(intern!(py, "__code__"))?, address(intern!(py, "__globals__"))?]))
 }
 
 /// Checks that `value`, which is the caller's `role`, can be called.

@@ -17,6 +17,11 @@ use crate::cpython::{self, Fallible, shutdown, threads};
 
 /// How long the main thread waits before it looks for signals. Ctrl-C is promised within 100 ms.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(40);
+/// The same where a signal ends the wait by itself. This is for one that comes just before the sleep
+/// or goes to another thread, and for `_thread.interrupt_main`.
+const MISSED_SIGNAL_INTERVAL: Duration = Duration::from_millis(80);
+/// The same once it has been idle for that long, and there is no other thread.
+const IDLE_INTERVAL: Duration = Duration::from_millis(500);
 /// How often a daemon thread tries again once the interpreter has begun to exit. Nothing depends
 /// on its value.
 const EXIT_POLL: Duration = Duration::from_millis(1);
@@ -63,6 +68,12 @@ pub(super) fn interrupt(error: PyErr) {
     drop(earlier);
 }
 
+/// For an exception that cannot be raised just now. On the main thread it may be a signal handler's,
+/// and is raised at the next chance. Elsewhere it is only reported.
+pub(crate) fn put_off(py: Python<'_>, error: PyErr) {
+    if threads::is_main(py) { interrupt(error) } else { error.write_unraisable(py, None) }
+}
+
 /// Raises what [`interrupt`] kept, if this is the main thread.
 #[inline]
 pub(super) fn check_interruption() -> Fallible<()> {
@@ -87,12 +98,19 @@ pub(super) fn runtime() -> Runtime {
 pub(super) struct Thread<'py> {
     py: Python<'py>,
     resuming: Cell<bool>,
+    hears_signals: Cell<bool>,
+    is_idle_and_alone: Cell<bool>,
 }
 
 impl<'py> Thread<'py> {
     #[inline]
     pub(super) fn new(py: Python<'py>) -> Self {
-        Self { py, resuming: Cell::new(false) }
+        Self {
+            py,
+            resuming: false.into(),
+            hears_signals: false.into(),
+            is_idle_and_alone: false.into(),
+        }
     }
 
     fn tend_main_thread(&self) -> PyResult<()> {
@@ -103,6 +121,7 @@ impl<'py> Thread<'py> {
                 "cannot wait for a region at interpreter shutdown: the other threads have stopped",
             ));
         }
+        self.is_idle_and_alone.set(self.hears_signals.get() && threads::is_alone(self.py)?);
         Ok(())
     }
 }
@@ -133,10 +152,15 @@ unsafe impl Host for Thread<'_> {
     }
 
     /// The core asks this before every wait.
-    fn interrupt_interval(&self) -> Timeout {
+    fn interrupt_interval(&self, hears_signals: bool) -> Timeout {
         shutdown::protect_stack();
         if threads::is_main(self.py) {
-            SIGNAL_INTERVAL.into()
+            self.hears_signals.set(hears_signals);
+            match (hears_signals, self.is_idle_and_alone.get()) {
+                (false, _) => SIGNAL_INTERVAL.into(),
+                (true, false) => MISSED_SIGNAL_INTERVAL.into(),
+                (true, true) => IDLE_INTERVAL.into(),
+            }
         } else if shutdown::has_begun() {
             Duration::ZERO.into()
         } else {

@@ -5,8 +5,10 @@
 
 mod condition;
 mod dump;
+mod field;
 pub(crate) mod fork;
 mod host;
+mod identity;
 mod invariant;
 mod leftovers;
 mod memory;
@@ -27,10 +29,11 @@ use whenlock::raw::{Mode, Outcome, RawRegion, Role, Settings};
 use whenlock::{Engine, Error};
 
 pub(crate) use self::condition::{Condition, callable};
-pub(crate) use self::host::init;
+pub(crate) use self::field::Field;
+pub(crate) use self::host::{init, put_off};
 pub(crate) use self::memory::Memory;
-pub(crate) use self::task_holds::TaskHold;
 use self::task_holds::TaskHolds;
+pub(crate) use self::task_holds::{Entrant, TaskHold, TaskName};
 pub(crate) use self::tasks::{Caller, Polled, Purpose, TaskWait};
 use self::thread_holds::ThreadHolds;
 use self::views::Views;

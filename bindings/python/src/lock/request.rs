@@ -2,13 +2,13 @@
 
 use std::borrow::Borrow;
 use std::cell::Cell;
+use std::ptr::NonNull;
 
 use pyo3::exceptions::PyBaseException;
 use pyo3::prelude::*;
-use pyo3::{PyTraverseError, PyVisit};
 use whenlock::raw::{Goal, Identity, Request, Runtime, this_thread};
 
-use super::{Condition, Lock, host};
+use super::{Condition, Lock, host, identity};
 use crate::cpython::{Fallible, methods, threads};
 
 /// A thread's request borrows its lock and its condition, and a task's owns them.
@@ -32,10 +32,11 @@ impl<L: Borrow<Lock>> PyRequest<L, Condition> {
         Self { lock, condition, owner: None, error: Cell::new(None) }
     }
 
-    pub(super) fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
+    /// For the collector.
+    pub(super) fn references(&self) -> [Option<&Py<PyAny>>; 2] {
         // SAFETY: only attached threads write it, and the collector has stopped the others.
-        visit.call(unsafe { &*self.error.as_ptr() })?;
-        visit.call(&self.condition.function)
+        let error = unsafe { &*self.error.as_ptr() };
+        [error.as_ref().map(Py::as_any), self.condition.function.as_ref()]
     }
 }
 
@@ -52,6 +53,10 @@ impl<L: Borrow<Lock>, C: Borrow<Condition>> PyRequest<L, C> {
     /// The calling thread holds the region.
     #[inline(always)]
     unsafe fn ask(&self, py: Python<'_>) -> Fallible<i64> {
+        if let Some(field) = self.field() {
+            // SAFETY: it is within the region's state, and the caller's promise.
+            return Ok(unsafe { field.read() });
+        }
         // SAFETY: the caller's promise.
         self.condition.borrow().evaluate(&unsafe { self.lock.borrow().state_for_guard(py) }?)
     }
@@ -106,13 +111,20 @@ unsafe impl<L: Borrow<Lock>, C: Borrow<Condition>> Request for PyRequest<L, C> {
         }
     }
 
+    #[inline]
+    fn field(&self) -> Option<NonNull<i64>> {
+        self.lock.borrow().memory.shared_field(self.condition.borrow().field?)
+    }
+
     fn label(&self) -> usize {
         self.condition.borrow().function.as_ref().map_or(0, |function| function.as_ptr() as usize)
     }
 
     fn identity(&self) -> Identity {
         // SAFETY: the core asks on the owner's thread, while it is attached.
-        let [code, scope] = self.condition.borrow().identity(unsafe { Python::assume_attached() });
+        let py = unsafe { Python::assume_attached() };
+        let function = self.condition.borrow().function.as_ref();
+        let [code, scope] = function.map_or([0, 0], |function| identity::of(function.bind(py)));
         [code, scope, std::ptr::from_ref::<Lock>(self.lock.borrow()).addr()]
     }
 

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 
 use pyo3::prelude::*;
+use pyo3::types::PyWeakrefReference;
 use pyo3::{PyTraverseError, PyVisit};
 use whenlock::raw::{Mode, this_thread};
 
@@ -21,20 +22,53 @@ pub(crate) struct TaskHold {
     pub(super) mode: Mode,
 }
 
-struct Record {
-    hold: TaskHold,
-    block: Block,
-    /// The frame of the async generator that the block is in, if it is in one.
-    generator: Option<usize>,
-    /// Its loop's thread, or `None` while it has stepped out to wait.
-    inside_on: Option<usize>,
-    task: Py<PyAny>,
+/// A task, known by its address.
+///
+/// No other task can have that address while a statement keeps this one alive. Without a statement
+/// there is a weak reference, which shows when the address has ceased to mean this task.
+pub(crate) struct TaskName {
+    address: usize,
+    weak: Option<Py<PyAny>>,
 }
 
-/// A task is known by the address of the one plain weak reference that Python keeps for it. Unlike
-/// the task's own address, that cannot be reused while a record has the reference.
-fn id(task: &Object<'_>) -> usize {
-    task.as_ptr().addr()
+impl TaskName {
+    pub(crate) fn of_statement(block: Block) -> Self {
+        Self { address: block.owner, weak: None }
+    }
+
+    pub(crate) fn of(task: &Object<'_>) -> PyResult<Self> {
+        let weak = PyWeakrefReference::new(task)?.into_any().unbind();
+        Ok(Self { address: task.as_ptr().addr(), weak: Some(weak) })
+    }
+}
+
+/// Who begins a block, and where.
+pub(crate) struct Entrant {
+    pub(crate) task: TaskName,
+    pub(crate) block: Block,
+    /// The frames of the async generators that the block is in.
+    pub(crate) generators: Vec<usize>,
+}
+
+impl Entrant {
+    pub(crate) fn reference(&self) -> Option<&Py<PyAny>> {
+        self.task.weak.as_ref()
+    }
+}
+
+struct Record {
+    hold: TaskHold,
+    entrant: Entrant,
+    /// Its loop's thread, or `None` while it has stepped out to wait.
+    inside_on: Option<usize>,
+}
+
+impl Record {
+    /// Gives up the record, and says how it was inside, unless it had stepped out.
+    fn end(self, py: Python<'_>) -> Option<Mode> {
+        self.entrant.task.weak.into_iter().for_each(|weak| weak.drop_ref(py));
+        self.inside_on.and(Some(self.hold.mode))
+    }
 }
 
 type Records = BTreeMap<usize, Record>;
@@ -58,6 +92,20 @@ impl TaskHolds {
         result
     }
 
+    /// As `with`, once any record of a dead task that had this address is out of the way.
+    fn with_task<R>(&self, py: Python<'_>, task: usize, work: impl FnOnce(&mut Records) -> R) -> R {
+        self.with(|records| {
+            if let Some(weak) = records.get(&task).and_then(|record| record.entrant.reference())
+                && weak.bind(py).call0().is_ok_and(|task| task.is_none())
+                && let (elsewhere, Some(mut record)) = (weak.as_ptr().addr(), records.remove(&task))
+            {
+                record.hold.task = elsewhere;
+                records.insert(elsewhere, record);
+            }
+            work(records)
+        })
+    }
+
     fn with_record<R>(&self, hold: TaskHold, work: impl FnOnce(&mut Record) -> R) -> Option<R> {
         self.with(|records| records.get_mut(&hold.task).filter(|it| it.hold == hold).map(work))
     }
@@ -77,49 +125,53 @@ impl TaskHolds {
         self.with(|records| records.values().any(|it| it.inside_on == Some(this_thread())))
     }
 
-    /// Whether `task` is in a block, even if it has stepped out to wait.
-    pub(super) fn has(&self, task: &Object<'_>) -> bool {
-        self.with(|records| records.contains_key(&id(task)))
+    /// Whether the entrant's task is in a block, even if it has stepped out to wait.
+    #[inline]
+    pub(super) fn has(&self, py: Python<'_>, entrant: &Entrant) -> bool {
+        let task = entrant.task.address;
+        !self.is_empty() && self.with_task(py, task, |records| records.contains_key(&task))
     }
 
     /// The hold with which `task` is inside.
     pub(super) fn inside(&self, task: &Object<'_>) -> Option<TaskHold> {
-        self.with(|records| records.get(&id(task)).and_then(|it| it.inside_on.and(Some(it.hold))))
+        let (py, task) = (task.py(), task.as_ptr().addr());
+        self.with_task(py, task, |records| {
+            records.get(&task).and_then(|it| it.inside_on.and(Some(it.hold)))
+        })
     }
 
-    /// Records that `task` has entered, unless it has a record already.
-    pub(super) fn add(
-        &self,
-        task: &Object<'_>,
-        mode: Mode,
-        block: Block,
-        generator: Option<usize>,
-    ) -> bool {
+    /// Records that a task has entered, unless it has a record already.
+    pub(super) fn add(&self, py: Python<'_>, entrant: Entrant, mode: Mode) -> bool {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
 
-        let hold = TaskHold { task: id(task), serial: SERIAL.fetch_add(1, Relaxed), mode };
-        let (inside_on, task) = (Some(this_thread()), task.clone().unbind());
-        let record = Record { hold, block, generator, inside_on, task };
-        self.with(|records| records.entry(hold.task).or_insert(record).hold == hold)
+        let hold =
+            TaskHold { task: entrant.task.address, serial: SERIAL.fetch_add(1, Relaxed), mode };
+        let record = Record { hold, entrant, inside_on: Some(this_thread()) };
+        self.with_task(py, hold.task, |it| it.entry(hold.task).or_insert(record).hold == hold)
     }
 
     pub(super) fn any_in_generator(&self) -> bool {
-        self.with(|records| records.values().any(|record| record.generator.is_some()))
+        self.with(|records| records.values().any(|record| !record.entrant.generators.is_empty()))
     }
 
     /// Gives `task`, unless it has a record already, the hold of one of these generators.
-    pub(super) fn take_over(&self, task: &Object<'_>, generators: &[usize]) -> Option<TaskHold> {
+    pub(super) fn take_over(
+        &self,
+        py: Python<'_>,
+        task: TaskName,
+        generators: &[usize],
+    ) -> Option<TaskHold> {
         let is_meant = |record: &&Record| {
             record.inside_on.is_some()
-                && record.generator.is_some_and(|it| generators.contains(&it))
+                && record.entrant.generators.iter().any(|it| generators.contains(it))
         };
-        self.with(|records| {
+        self.with_task(py, task.address, |records| {
             let found =
-                records.values().find(is_meant).filter(|_| !records.contains_key(&id(task)));
+                records.values().find(is_meant).filter(|_| !records.contains_key(&task.address));
             let old = found.map(|record| record.hold.task).and_then(|it| records.remove(&it))?;
-            let hold = TaskHold { task: id(task), ..old.hold };
-            let (inside_on, task) = (Some(this_thread()), task.clone().unbind());
-            records.insert(hold.task, Record { hold, inside_on, task, ..old });
+            let hold = TaskHold { task: task.address, ..old.hold };
+            let (entrant, inside_on) = (Entrant { task, ..old.entrant }, Some(this_thread()));
+            records.insert(hold.task, Record { hold, entrant, inside_on });
             Some(hold)
         })
     }
@@ -140,24 +192,30 @@ impl TaskHolds {
         self.with_record(hold, set) == Some(true)
     }
 
-    /// Takes away the record that an exit from `block` by `task` ends. Returns the mode that it was
-    /// inside in, unless it had stepped out.
-    pub(super) fn take_for(&self, block: Block, task: &Object<'_>) -> Option<Option<Mode>> {
+    /// Takes away the record that an exit from `block` by `task` ends, if it fits no worse than
+    /// `worst`. Returns the mode that it was inside in, unless it had stepped out.
+    pub(super) fn take_for(
+        &self,
+        py: Python<'_>,
+        block: Block,
+        task: usize,
+        worst: Fit,
+    ) -> Option<Option<Mode>> {
         let fit = |record: &Record| {
-            let is_anothers = record.hold.task != id(task);
-            let fit = block.fit(record.block, !is_anothers)?;
-            (record.block.manager == block.manager).then_some((fit, is_anothers, record.hold.task))
+            let is_anothers = record.hold.task != task;
+            let fit = block.fit(record.entrant.block, !is_anothers).filter(|&fit| fit <= worst)?;
+            Some((fit, is_anothers, record.hold.task))
         };
-        let record = self.with(|records| {
-            let own = records.get(&id(task)).and_then(fit).filter(|own| own.0 <= Fit::OwnByHand);
+        let record = self.with_task(py, task, |records| {
+            let own = records.get(&task).and_then(fit).filter(|own| own.0 <= Fit::OwnByHand);
             let (_, _, best) = own.or_else(|| records.values().filter_map(fit).min())?;
             records.remove(&best)
         })?;
-        Some(record.inside_on.and(Some(record.hold.mode)))
+        Some(record.end(py))
     }
 
     pub(super) fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
         let (_, records) = &*self.records.lock().unwrap_or_else(PoisonError::into_inner);
-        records.values().try_for_each(|record| visit.call(&record.task))
+        records.values().try_for_each(|record| visit.call(record.entrant.reference()))
     }
 }

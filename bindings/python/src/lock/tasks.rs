@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use pyo3::{PyTraverseError, PyVisit};
-use whenlock::raw::{Deadline, Mode, Outcome, TaskEntry, Terms, Timeout};
+use whenlock::raw::{Deadline, Executor, Mode, Outcome, TaskEntry, Terms, Timeout};
 use whenlock::{CancelToken, Error};
 
 use super::host::{self, Thread};
 use super::request::PyRequest;
-use super::{Condition, Lock, TaskHold, after_leaving, fork};
-use crate::cpython::with::Block;
+use super::{Condition, Entrant, Lock, TaskHold, TaskName, after_leaving, fork};
+use crate::cpython::with::{Block, Fit};
 use crate::cpython::{Fallible, Object, Raised};
 use crate::errors;
 
@@ -25,8 +24,7 @@ thread_local! {
 
 /// What only asyncio knows about the code that is running.
 pub(crate) trait Caller {
-    /// What stands for the running task, or Python's `None`.
-    fn task<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>>;
+    fn task<'py>(&self, py: Python<'py>) -> Fallible<Option<Object<'py>>>;
 
     /// The addresses of the frames of the async generators that it is running.
     fn generators(&self, py: Python<'_>) -> Fallible<Vec<usize>>;
@@ -48,10 +46,10 @@ impl Lock {
         py: Python<'_>,
         caller: &impl Caller,
     ) -> Fallible<Option<TaskHold>> {
-        let task = caller.task(py)?;
+        let Some(task) = caller.task(py)? else { return Ok(None) };
         Ok(match self.tasks.inside(&task) {
-            None if !task.is_none() && self.tasks.any_in_generator() => {
-                self.tasks.take_over(&task, &caller.generators(py)?)
+            None if self.tasks.any_in_generator() => {
+                self.tasks.take_over(py, TaskName::of(&task)?, &caller.generators(py)?)
             }
             own => own,
         })
@@ -62,13 +60,80 @@ impl Lock {
         self.tasks.is_inside(hold) == Some(false)
     }
 
-    /// The end of an `async with` block, which need not have begun in `task`.
-    pub(crate) fn exit_task(&self, task: &Object<'_>, block: Block) -> Fallible<()> {
-        match self.tasks.take_for(block, task) {
+    /// The start of an `async with` block, if that needs no waiting. Otherwise it gives `entrant` back.
+    #[inline]
+    pub(crate) fn try_enter_task<'py>(
+        &self,
+        py: Python<'py>,
+        entrant: Entrant,
+        condition: &Condition,
+        terms: Terms<'_>,
+    ) -> Fallible<Result<Object<'py>, Entrant>> {
+        if self.tasks.has(py, &entrant) {
+            return Err(errors::task_reentry().into());
+        }
+        let request = PyRequest::of_thread(self, condition);
+        // SAFETY: the request is on this region, and so is the result.
+        unsafe {
+            match self.memory.try_enter_task(&request, terms, &Thread::new(py)) {
+                Some(result) => self
+                    .admit(py, Purpose::Enter(entrant), terms.mode, request.finish(py), result)
+                    .map(Ok),
+                None => Ok(Err(entrant)),
+            }
+        }
+    }
+
+    /// Records a task that has entered, and gives it the state, or the reason why not.
+    ///
+    /// # Safety
+    ///
+    /// As for [`conclude`](Self::conclude), for a task's call in `mode`.
+    #[inline]
+    unsafe fn admit<'py>(
+        &self,
+        py: Python<'py>,
+        purpose: Purpose,
+        mode: Mode,
+        guard: Fallible<()>,
+        result: Result<Outcome, Error>,
+    ) -> Fallible<Object<'py>> {
+        // SAFETY: the caller's promise.
+        let state = unsafe { self.conclude(py, guard, result) }.and_then(|state| match purpose {
+            Purpose::Enter(entrant) => self
+                .tasks
+                .add(py, entrant, mode)
+                .then_some(state)
+                .ok_or_else(|| errors::task_reentry().into()),
+            Purpose::Resume(hold) | Purpose::Return(hold) => {
+                self.tasks.set_inside(hold, true).then_some(state).ok_or_else(not_inside)
+            }
+        });
+        if state.is_err() && result == Ok(Outcome::Inside) {
+            // SAFETY: the task has just entered.
+            unsafe { self.leave_task(py, mode) }?;
+        }
+        state
+    }
+
+    /// The end of the `async with` statement `block`. It says `false` if no such statement is inside.
+    #[inline]
+    pub(crate) fn exit_statement(&self, py: Python<'_>, block: Block) -> Fallible<bool> {
+        self.end_block(py, block, block.owner, Fit::Statement)
+    }
+
+    /// The end of a block by hand, which need not have begun in `task`.
+    pub(crate) fn exit_by_hand(&self, py: Python<'_>, block: Block, task: usize) -> Fallible<()> {
+        let has_ended = self.end_block(py, block, task, Fit::AnothersByHandOtherwise)?;
+        has_ended.then_some(()).ok_or_else(|| errors::not_held("__aexit__ works").into())
+    }
+
+    #[inline]
+    fn end_block(&self, py: Python<'_>, block: Block, task: usize, worst: Fit) -> Fallible<bool> {
+        match self.tasks.take_for(py, block, task, worst) {
             // SAFETY: the record shows that a task held the region in this mode.
-            Some(Some(mode)) => unsafe { self.leave_task(task.py(), mode) },
-            Some(None) => Ok(()),
-            None => Err(errors::not_held("__aexit__ works").into()),
+            Some(Some(mode)) => unsafe { self.leave_task(py, mode) }.map(|()| true),
+            stepped_out => Ok(stepped_out.is_some()),
         }
     }
 
@@ -111,12 +176,18 @@ impl Lock {
 
 /// Why a task wants to enter.
 pub(crate) enum Purpose {
-    /// To begin a block, which may be in the async generator whose frame has this address.
-    Enter { task: Py<PyAny>, block: Block, generator: Option<usize> },
+    /// To begin a block.
+    Enter(Entrant),
     /// To go on after a wait from inside, once its condition holds.
     Resume(TaskHold),
     /// To come back from such a wait that failed. It waits for nothing but the region.
     Return(TaskHold),
+}
+
+impl Purpose {
+    pub(crate) fn reference(&self) -> Option<&Py<PyAny>> {
+        if let Self::Enter(entrant) = self { entrant.reference() } else { None }
+    }
 }
 
 pub(crate) enum Polled<'py> {
@@ -132,7 +203,8 @@ pub(crate) struct TaskWait {
     /// `None` once it has been abandoned.
     core: Option<Core>,
     lock: Arc<Lock>,
-    purpose: Purpose,
+    /// `None` once it has entered.
+    purpose: Option<Purpose>,
     /// They lack the token, which they would have to borrow.
     terms: Terms<'static>,
     token: Option<CancelToken>,
@@ -149,14 +221,12 @@ impl TaskWait {
         condition: &Condition,
         terms: Terms<'_>,
         token: Option<&CancelToken>,
-    ) -> Fallible<Self> {
+        executor: Executor,
+    ) -> Self {
         let Terms { timeout, deadline, mode, only_if, .. } = terms;
         let terms = Terms { deadline, mode, only_if, ..Terms::within(timeout) };
         let (condition, terms, token) = match purpose {
-            Purpose::Enter { ref task, .. } if lock.tasks.has(task.bind(py)) => {
-                return Err(errors::task_reentry().into());
-            }
-            Purpose::Enter { .. } => (condition.clone_ref(py), terms, token),
+            Purpose::Enter(_) => (condition.clone_ref(py), terms, token),
             Purpose::Resume(hold) => {
                 (condition.clone_ref(py), Terms { mode: hold.mode, ..terms }, token)
             }
@@ -165,15 +235,15 @@ impl TaskWait {
             }
         };
         let request = PyRequest::of_task(Arc::clone(lock), condition);
-        Ok(Self {
+        Self {
             core: Some(TaskEntry::new(request, matches!(purpose, Purpose::Return(_)))),
             lock: Arc::clone(lock),
-            purpose,
-            terms,
+            purpose: Some(purpose),
+            terms: Terms { executor, ..terms },
             end: with_token(terms, token).end(),
             token: token.cloned(),
             generation: fork::generation(),
-        })
+        }
     }
 
     /// Enters if it can, and otherwise has `waker` woken when that is worth trying again.
@@ -202,33 +272,20 @@ impl TaskWait {
             Poll::Pending if terms.expiry() == Error::Timeout => return Ok(Polled::TimedOut),
             Poll::Pending => Err(terms.expiry()),
         };
+        let purpose = self.purpose.take().expect("it is polled only until it is ready");
         // SAFETY: it is this region's result.
-        let state = unsafe { lock.conclude(py, core.request().finish(py), result) };
-        let state = state.and_then(|state| self.record(py).map(|()| state));
-        if state.is_err() && result == Ok(Outcome::Inside) {
-            // SAFETY: the task has just entered.
-            unsafe { lock.leave_task(py, terms.mode) }?;
-        }
-        state.map(Polled::Inside)
+        unsafe { lock.admit(py, purpose, terms.mode, core.request().finish(py), result) }
+            .map(Polled::Inside)
     }
 
-    fn record(&self, py: Python<'_>) -> Fallible<()> {
-        let holds = &self.lock.tasks;
-        match self.purpose {
-            Purpose::Enter { ref task, block, generator } => {
-                (holds.add(task.bind(py), self.terms.mode, block, generator))
-                    .then_some(())
-                    .ok_or_else(|| errors::task_reentry().into())
-            }
-            Purpose::Resume(hold) | Purpose::Return(hold) => {
-                holds.set_inside(hold, true).then_some(()).ok_or_else(not_inside)
-            }
-        }
+    /// Whether it is on its way back from a wait that failed, and has not arrived.
+    pub(crate) fn is_returning(&self) -> bool {
+        matches!(self.purpose, Some(Purpose::Return(_)))
     }
 
     /// How long until it should be polled without being woken.
     pub(crate) fn patience(&self) -> Option<Duration> {
-        self.end.min(Core::retest_interval(&self.lock.memory).start()).remaining()
+        self.end.min(self.core.as_ref()?.patience(&self.lock.memory).start()).remaining()
     }
 
     /// Gives up, if it is still waiting.
@@ -245,11 +302,9 @@ impl TaskWait {
 
     /// The queue shares the request, but the collector may count it as ours: a coroutine abandons
     /// its wait when it is finalized, which is before anything is cleared.
-    pub(crate) fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
-        if let Purpose::Enter { task, .. } = &self.purpose {
-            visit.call(task)?;
-        }
-        self.core.iter().try_for_each(|core| core.request().traverse(visit))
+    pub(crate) fn references(&self) -> impl Iterator<Item = Option<&Py<PyAny>>> {
+        let of_request = self.core.iter().flat_map(|core| core.request().references());
+        of_request.chain(self.purpose.as_ref().map(Purpose::reference))
     }
 }
 

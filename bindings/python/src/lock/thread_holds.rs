@@ -46,7 +46,7 @@ impl Writer {
     #[inline]
     fn block(&self) -> Option<Block> {
         let (manager, statement) = (self.manager.load(Relaxed), self.statement.load(Relaxed));
-        (manager != 0).then_some(Block { manager, statement })
+        (manager != 0).then_some(Block { manager, statement, owner: 0 })
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use pyo3::prelude::*;
 use whenlock::raw::{Mode, Terms};
 
-use super::{Limits, Region, coroutines};
+use super::{Limits, Region, asyncio};
 use crate::cpython::class::{self, Class, Contents};
 use crate::cpython::{self, Fallible, Object, Raised, methods};
 use crate::lock::{Condition, Lock};
@@ -17,7 +17,7 @@ It does nothing until it is used in a `with` or `async with` statement, or by on
 It can be used any number of times, from any thread, and its timeout starts anew each time.";
 
 pub(crate) struct Entry {
-    pub(super) region: Py<Region>,
+    pub(crate) region: Py<Region>,
     pub(crate) condition: Condition,
     pub(crate) limits: Limits,
     pub(super) mode: Mode,
@@ -56,9 +56,11 @@ impl Contents for Entry {
         &CLASS
     }
 
-    fn references(&self) -> impl IntoIterator<Item = Option<&Py<PyAny>>> {
+    fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
         let token = self.limits.token.as_ref().map(Py::as_any);
         [Some(self.region.as_any()), self.condition.function.as_ref(), token]
+            .into_iter()
+            .for_each(visit);
     }
 
     #[inline]
@@ -101,12 +103,12 @@ pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
 
     let doc = c"run_async($self, body, /)\n--\n\n`run` for a task, as `Region.run_async` is.";
     methods.add(c"run_async", doc, |_, call| {
-        call.exactly().and_then(|[body]| coroutines::run(&call.this, &body))
+        call.exactly().and_then(|[body]| asyncio::run(&call.this, &body))
     })?;
 
     let doc = c"wait_async($self, /)\n--\n\n`wait` for a task, as `Region.wait_async` is.";
     methods.add(c"wait_async", doc, |_, call| {
-        call.exactly().and_then(|[]| coroutines::wait(&call.this))
+        call.exactly().and_then(|[]| asyncio::wait(&call.this))
     })?;
     Ok(class)
 }

@@ -1,7 +1,7 @@
 //! `Region`, and the objects that go with it.
 
 mod arguments;
-pub(crate) mod coroutines;
+pub(crate) mod asyncio;
 mod entry;
 mod token;
 mod with;
@@ -51,6 +51,12 @@ pub(crate) struct Region {
 }
 
 impl Region {
+    /// The entry that `with region` stands for.
+    #[inline(always)]
+    pub(crate) fn plain_entry<'py>(this: &Object<'py>) -> Fallible<Object<'py>> {
+        Self::when(with::as_region(this)?, None, None, None, None)?.into_pyobject(this.py())
+    }
+
     #[inline(always)]
     fn when(
         slf: Py<Self>,
@@ -70,7 +76,8 @@ impl Region {
         read: bool,
         limits: Limits,
     ) -> PyResult<Entry> {
-        let entry = Entry::new(slf, Condition::key(key, relation, target)?, limits);
+        let condition = Condition::key(&slf.get().lock, key, relation, target)?;
+        let entry = Entry::new(slf, condition, limits);
         Ok(Entry { mode: if read { Mode::Read } else { Mode::Write }, ..entry })
     }
 }
@@ -137,8 +144,8 @@ impl Region {
     /// Like `when`, or `read`, for `key(state) == target`, both 64-bit integers.
     ///
     /// A leaver tests every distinct guard. Waiters on one key are indexed instead: the leaver calls
-    /// the key once, and finds an eligible waiter in O(log n). Pass the same function from every
-    /// waiter, or the same lambda expression if it captures nothing.
+    /// the key once, and finds an eligible waiter in O(log n). Pass the same function, or the same
+    /// lambda expression, from every waiter. On a `SharedRegion`, pass a `Field`.
     #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
     fn when_equal(
         slf: Py<Self>,
@@ -150,6 +157,27 @@ impl Region {
         token: Limit,
     ) -> PyResult<Entry> {
         Self::keyed(slf, key, Relation::Equal, target, read, Limits::new(timeout, deadline, token)?)
+    }
+
+    /// Like `when_equal`, for `key(state) != target`.
+    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
+    fn when_not_equal(
+        slf: Py<Self>,
+        key: &Object<'_>,
+        target: &Object<'_>,
+        read: bool,
+        timeout: Limit,
+        deadline: Limit,
+        token: Limit,
+    ) -> PyResult<Entry> {
+        Self::keyed(
+            slf,
+            key,
+            Relation::NotEqual,
+            target,
+            read,
+            Limits::new(timeout, deadline, token)?,
+        )
     }
 
     /// Like `when_equal`, for `key(state) >= target`.
@@ -221,7 +249,7 @@ impl Region {
         token: Limit,
     ) -> Fallible<Object<'py>> {
         let entry = Self::when(slf, guard, timeout, deadline, token)?;
-        coroutines::run(&entry.into_pyobject(body.py())?, body)
+        asyncio::run(&entry.into_pyobject(body.py())?, body)
     }
 
     /// From inside: step out until `guard(state)` is true, come back in, and return the state.
@@ -249,7 +277,7 @@ impl Region {
         token: Limit,
     ) -> Fallible<Object<'py>> {
         let entry = Self::when(slf, Some(guard), timeout, deadline, token)?;
-        coroutines::wait(&entry.into_pyobject(guard.py())?)
+        asyncio::wait(&entry.into_pyobject(guard.py())?)
     }
 
     /// Wait until the guard of one of the `(guard, body)` pairs is true, and run exactly that body.
@@ -278,12 +306,12 @@ impl Region {
     /// The state. It can be read inside the region, and replaced there by a writer.
     #[getter]
     fn state<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
-        self.lock.state(py, &coroutines::Asyncio)
+        self.lock.state(py, &asyncio::Asyncio)
     }
 
     #[setter]
     fn set_state(&self, state: Object<'_>) -> Fallible<()> {
-        self.lock.set_state(state, &coroutines::Asyncio)
+        self.lock.set_state(state, &asyncio::Asyncio)
     }
 
     /// Whether `close` has been called.
@@ -301,7 +329,7 @@ impl Region {
     /// Whether the calling thread, or the running task, is inside.
     #[getter]
     fn held_by_me(&self, py: Python<'_>) -> Fallible<bool> {
-        self.lock.is_held_by_me(py, &coroutines::Asyncio)
+        self.lock.is_held_by_me(py, &asyncio::Asyncio)
     }
 
     /// How many calls stand in line. It may have changed by the time you look.

@@ -1,11 +1,11 @@
-//! The methods behind `with` and `async with`, on a region and on an entry.
+//! The methods behind `with`, on a region and on an entry.
 
 use std::ffi::CStr;
 
 use pyo3::prelude::*;
 use whenlock::raw::{Terms, Timeout};
 
-use super::{Entry, Region, coroutines};
+use super::{Entry, Region};
 use crate::cpython::with::Step;
 use crate::cpython::{Fallible, Object, methods};
 use crate::lock::Condition;
@@ -15,8 +15,6 @@ const WHEN: &CStr = c"when($self, guard=None, *, timeout=None, deadline=None, to
     With no guard it waits for the region only.";
 const ENTER: &CStr = c"__enter__($self, /)\n--\n\n";
 const EXIT: &CStr = c"__exit__($self, kind, error, traceback, /)\n--\n\n";
-const ASYNC_ENTER: &CStr = c"__aenter__($self, /)\n--\n\n";
-const ASYNC_EXIT: &CStr = c"__aexit__($self, kind, error, traceback, /)\n--\n\n";
 
 pub(super) fn add_to_classes(py: Python<'_>) -> PyResult<()> {
     add_to_region(py)?;
@@ -38,18 +36,11 @@ fn add_to_region(py: Python<'_>) -> PyResult<()> {
     })?;
     methods.add_step(Step::Exit, c"__exit__", EXIT, |region, this, block| {
         region.lock.exit(this.py(), block).map(|()| this.py().None().into_bound(this.py()))
-    })?;
-    methods.add_step(Step::Enter, c"__aenter__", ASYNC_ENTER, |_, this, block| {
-        let entry = Region::when(as_region(this)?, None, None, None, None)?;
-        coroutines::enter(&entry.into_pyobject(this.py())?, block)
-    })?;
-    methods.add_step(Step::Exit, c"__aexit__", ASYNC_EXIT, |_, this, block| {
-        coroutines::leave(this, block)
     })
 }
 
 #[inline(always)]
-fn as_region(this: &Object<'_>) -> Fallible<Py<Region>> {
+pub(super) fn as_region(this: &Object<'_>) -> Fallible<Py<Region>> {
     Ok(this.cast::<Region>().map_err(PyErr::from)?.clone().unbind())
 }
 
@@ -60,11 +51,5 @@ fn add_to_entry(py: Python<'_>) -> PyResult<()> {
     })?;
     methods.add_step(Step::Exit, c"__exit__", EXIT, |entry, this, block| {
         entry.lock().exit(this.py(), block).map(|()| this.py().None().into_bound(this.py()))
-    })?;
-    methods.add_step(Step::Enter, c"__aenter__", ASYNC_ENTER, |_, this, block| {
-        coroutines::enter(this, block)
-    })?;
-    methods.add_step(Step::Exit, c"__aexit__", ASYNC_EXIT, |entry, this, block| {
-        coroutines::leave(entry.region.bind(this.py()), block)
     })
 }

@@ -6,11 +6,15 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Wake;
 
+use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyWeakrefReference};
 use pyo3::{PyTraverseError, PyVisit, intern};
+use whenlock::raw::Executor;
 
-use crate::cpython::{Fallible, Kept, Object};
+use crate::cpython::{Fallible, Kept, Object, calls, methods};
+use crate::lock::Lock;
+use crate::region::asyncio;
 
 /// What a loop shares with the wakers of its tasks.
 ///
@@ -63,14 +67,57 @@ impl Wake for TaskWaker {
 pub(crate) struct Wakeups {
     channel: Arc<Channel>,
     /// The future that each waiting task awaits, by the key of its wait.
-    #[pyo3(get)]
-    futures: Py<PyDict>,
+    pub(super) futures: Py<PyDict>,
     /// This object is found by the loop's `id`, which no other loop can have while it is kept.
-    event_loop: Kept,
+    pub(super) event_loop: Kept,
     next_key: AtomicUsize,
 }
 
 impl Wakeups {
+    pub(super) fn of_running_loop(py: Python<'_>) -> Fallible<Bound<'_, Self>> {
+        Self::find(py, true)?.ok_or_else(|| PyRuntimeError::new_err("no running event loop").into())
+    }
+
+    /// Those of the running loop, if it has them or is to `make` them.
+    fn find(py: Python<'_>, make: bool) -> Fallible<Option<Bound<'_, Self>>> {
+        /// The last that were found. No Python code runs under the lock.
+        static LAST: Mutex<Option<Py<PyWeakrefReference>>> = Mutex::new(None);
+
+        let Some(event_loop) = asyncio::running_loop(py)? else { return Ok(None) };
+        let last = || LAST.lock().unwrap_or_else(PoisonError::into_inner);
+        let known =
+            last().as_ref().and_then(|weak| weak.bind(py).upgrade()?.cast_into::<Self>().ok());
+        if let Some(known) = known.filter(|known| event_loop.is(&*known.get().event_loop)) {
+            return Ok(Some(known));
+        }
+        let found =
+            asyncio::coroutines(py)?.call_method1(intern!(py, "wakeups_of"), (event_loop, make))?;
+        let Ok(found) = found.cast_into::<Self>() else { return Ok(None) };
+        let weak = PyWeakrefReference::new(&found)?.unbind();
+        let earlier = last().replace(weak);
+        earlier.into_iter().for_each(|weak| weak.drop_ref(py));
+        Ok(Some(found))
+    }
+
+    /// The loop's tasks stall or run together. Every wait keeps this address in use.
+    pub(super) fn executor(&self) -> Executor {
+        Executor(Arc::as_ptr(&self.channel).addr())
+    }
+
+    /// Runs `leave`, whatever else fails, and takes the short way to any task of this loop that it wakes.
+    #[inline]
+    pub(super) fn leaving<R>(
+        py: Python<'_>,
+        lock: &Lock,
+        leave: impl FnOnce() -> Fallible<R>,
+    ) -> Fallible<R> {
+        let found = if lock.memory().waiting() == 0 { Ok(None) } else { Self::find(py, false) };
+        let Ok(Some(wakeups)) = found else { return leave().and_then(|left| found.map(|_| left)) };
+        let (left, delivered) = wakeups.get().delivering(py, leave);
+        delivered?;
+        left
+    }
+
     pub(super) fn waker(&self) -> Arc<TaskWaker> {
         Arc::new(TaskWaker {
             channel: Arc::clone(&self.channel),
@@ -80,15 +127,13 @@ impl Wakeups {
     }
 
     /// On the loop's thread: runs `work`, and delivers what it woke without going through the pipe.
-    pub(super) fn delivering(
+    pub(super) fn delivering<R>(
         &self,
         py: Python<'_>,
-        work: impl FnOnce() -> Fallible<()>,
-    ) -> Fallible<()> {
+        work: impl FnOnce() -> R,
+    ) -> (R, PyResult<()>) {
         self.channel.pending().expected = true;
-        let result = work();
-        self.deliver(py)?;
-        result
+        (work(), self.deliver(py))
     }
 }
 
@@ -118,11 +163,20 @@ impl Wakeups {
             }
             std::mem::take(&mut *pending).keys
         };
-        let wake = |key| match self.futures.bind(py).get_item(key)? {
-            Some(future) if !future.call_method0(intern!(py, "done"))?.is_truthy()? => {
-                future.call_method1(intern!(py, "set_result"), (false,)).map(drop)
-            }
-            _ => Ok(()),
+        let wake = |key| {
+            let Some(future) = self.futures.bind(py).get_item(key)? else { return Ok(()) };
+            let set = calls::call_method(
+                &future,
+                intern!(py, "set_result"),
+                Some(&py.None().into_bound(py)),
+            );
+            // It is done already if it was cancelled, or its alarm has gone off.
+            set.map(drop).or_else(|error| {
+                let invalid = py.import("asyncio")?.getattr("InvalidStateError")?;
+                methods::counted(py, || {
+                    if error.is_instance(py, &invalid) { Ok(()) } else { Err(error) }
+                })
+            })
         };
         // One failure, such as a signal handler's exception, must not lose the other wake-ups.
         keys.into_iter().map(wake).fold(Ok(()), Result::and)

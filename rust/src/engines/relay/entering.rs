@@ -2,12 +2,12 @@
 //! test the guard, or else join the line.
 
 use super::engine::Relay;
-use super::round::OVERDUE;
+use super::overtaking::OVERDUE;
 use super::state::{
     HELD, ONE_READER, QUEUED, RESERVED, TASK_FIRST, UNTESTED, WAKING, WRITER_WAITS,
 };
 use super::waiter::{Node, Verdict, Waiter, WakeTask};
-use crate::call::{Call, Ended, Error, Hold, Host, Mode, Start};
+use crate::call::{Call, Ended, Error, Executor, Hold, Host, Mode, Start};
 use crate::wait::Timeout;
 
 /// How long an entrant waits for an overdue task. A loop that polls within this time cannot have its
@@ -82,7 +82,6 @@ impl Relay {
             if attempt.heir {
                 self.invite_readers(&hold, call.host);
             }
-            self.pacing.count_late_entry();
             return Some(Turn::Ends(Ok(hold)));
         }
         attempt.hold = Some(hold);
@@ -140,9 +139,10 @@ impl Relay {
         let kept_out = attempt.hold.is_none() || attempt.blocked;
         let lost = attempt.woken.is_some() && kept_out || attempt.woken == Some(Verdict::Eligible);
         let is_back = attempt.woken.is_none() && call.seniority.since.is_some();
-        // Tasks are invited together and come back in order, which the front of the line would reverse.
-        let senior = (lost || is_back) && wake_task.is_none();
-        let waiter = Waiter::new(call, self.pacing.mark(), lost, senior, wake_task);
+        let mut waiter = Waiter::new(call, self.address(), lost, wake_task);
+        // Tasks that are invited together come back in order, which the front of the line would reverse.
+        waiter.senior =
+            (lost || is_back) && (wake_task.is_none() || waiter.executor != Executor::UNKNOWN);
         waiter.queued.untested.set(kept_out);
         waiter
     }
@@ -161,6 +161,7 @@ impl Relay {
         let stop = call.is_shut_out().then_some(Error::Closed).or(own_reason);
         if attempt.hold.is_none()
             && (attempt.heir || stop.is_none())
+            && !queue.is_turn_out(node.executor) // R7
             && !self.request_round(call, attempt)
         {
             return Ok(false);
@@ -171,7 +172,7 @@ impl Relay {
                 self.state.set(notes);
             }
             call.seniority.losses = node.losses;
-            call.stand_in_line(node.joined.time);
+            call.stand_in_line(node.info.since);
             queue.push(node);
         }
         drop(queue);

@@ -2,24 +2,29 @@
 //!
 //! Every node knows the oldest waiter below it, so the oldest waiter in any range is found in
 //! O(log n) expected steps. Nothing here allocates or recurses.
+//!
+//! Of the waiters with one guard, only the oldest is in the tree. The others stand behind it in a ring,
+//! so that a pool's cost does not depend on its size.
 
 use std::iter::successors;
 use std::ops::RangeInclusive;
 
-use super::waiter::Node;
-use crate::call::{Goal, Identity, Relation};
+use super::waiter::{Group, Node};
+use crate::call::{Goal, Relation};
 use crate::sys::atomics::{Cell, const_fn};
 
 const LEFT: usize = 0;
 const RIGHT: usize = 1;
+const OLDER: usize = 0;
+const YOUNGER: usize = 1;
 
 /// A position in the index. The waiters of one group are neighbours.
-type Rank = (Identity, Option<(Relation, i64)>);
+type Rank = (Group, Option<(Relation, i64)>);
 
 fn rank(node: Node) -> Rank {
     match node.goal() {
-        Goal::Key(relation, target) => (node.identity, Some((relation, target))),
-        _ => (node.identity, None),
+        Goal::Key(relation, target) => (node.group(), Some((relation, target))),
+        _ => (node.group(), None),
     }
 }
 
@@ -27,7 +32,7 @@ fn rank(node: Node) -> Rank {
 fn group(node: Node) -> RangeInclusive<Rank> {
     match rank(node) {
         (key, Some(_)) => {
-            (key, Some((Relation::Equal, i64::MIN)))..=(key, Some((Relation::AtMost, i64::MAX)))
+            (key, Some((Relation::Equal, i64::MIN)))..=(key, Some((Relation::NotEqual, i64::MAX)))
         }
         guard => guard..=guard,
     }
@@ -61,6 +66,15 @@ fn recount(node: Node) {
     node.branches.oldest.set(older(Some(node), below));
 }
 
+fn peer(node: Node, side: usize) -> Node {
+    node.branches.peers[side].get().unwrap_or(node)
+}
+
+fn join_peers(older: Node, younger: Node) {
+    older.branches.peers[YOUNGER].set(Some(younger));
+    younger.branches.peers[OLDER].set(Some(older));
+}
+
 #[repr(C)]
 pub(super) struct Index {
     root: Cell<Option<Node>>,
@@ -78,7 +92,8 @@ impl Index {
         let leftmost = |top: Node| successors(Some(top), |&node| child(node, LEFT)).last();
         let mut at = self.root.get().and_then(leftmost);
         while let Some(node) = at {
-            visit(node);
+            let next = |&at: &Node| Some(peer(at, YOUNGER)).filter(|&next| next != node);
+            successors(Some(node), next).for_each(&mut visit);
             at = child(node, RIGHT).and_then(leftmost).or_else(|| {
                 let is_right_child = |node: Node| {
                     node.branches.parent.get().filter(|&parent| child(parent, RIGHT) == Some(node))
@@ -94,13 +109,19 @@ impl Index {
     }
 
     /// The oldest waiter on `key` whose target, under `relation`, is met by `value`.
-    pub(super) fn oldest_met(&self, key: Identity, relation: Relation, value: i64) -> Option<Node> {
-        let (low, high) = match relation {
-            Relation::Equal => (value, value),
-            Relation::AtLeast => (i64::MIN, value),
-            Relation::AtMost => (value, i64::MAX),
+    pub(super) fn oldest_met(&self, key: Group, relation: Relation, value: i64) -> Option<Node> {
+        let between = |low, high| {
+            self.oldest_in(&((key, Some((relation, low)))..=(key, Some((relation, high)))))
         };
-        self.oldest_in(&((key, Some((relation, low)))..=(key, Some((relation, high)))))
+        match relation {
+            Relation::Equal => between(value, value),
+            Relation::AtLeast => between(i64::MIN, value),
+            Relation::AtMost => between(value, i64::MAX),
+            Relation::NotEqual => older(
+                value.checked_sub(1).and_then(|below| between(i64::MIN, below)),
+                value.checked_add(1).and_then(|above| between(above, i64::MAX)),
+            ),
+        }
     }
 
     fn oldest_in(&self, range: &RangeInclusive<Rank>) -> Option<Node> {
@@ -133,18 +154,49 @@ impl Index {
 
     /// Adds `node`, and returns the waiter that was the oldest of its group until now.
     pub(super) fn insert(&self, node: Node) -> Option<Node> {
-        let (own_rank, own_group) = (rank(node), group(node));
-        let (mut parent, mut side, mut has_company) = (None, LEFT, false);
+        let oldest = self.oldest_of_group(node);
+        let Some(first) = oldest.filter(|_| rank(node).1.is_none()) else {
+            self.plant(node);
+            return oldest;
+        };
+        let is_behind = |other| older(Some(other), Some(node)) == Some(other);
+        let is_first = !is_behind(first);
+        // A newcomer is among the youngest, and one that has lost is among the oldest. So the search
+        // goes from both ends at once, and is short.
+        let (mut early, mut before) = (first, peer(first, OLDER));
+        while !is_first && !is_behind(before) {
+            before = if is_behind(peer(early, YOUNGER)) { peer(before, OLDER) } else { early };
+            early = peer(early, YOUNGER);
+        }
+        join_peers(node, peer(before, YOUNGER));
+        join_peers(before, node);
+        if is_first {
+            self.uproot(first);
+            self.plant(node);
+        }
+        oldest
+    }
+
+    pub(super) fn remove(&self, node: Node) {
+        let next = peer(node, YOUNGER);
+        join_peers(peer(node, OLDER), next);
+        if oldest_under(Some(node)).is_some() {
+            self.uproot(node);
+            if next != node {
+                self.plant(next);
+            }
+        }
+    }
+
+    /// Puts `node` in the tree.
+    fn plant(&self, node: Node) {
+        let (own_rank, mut parent, mut side) = (rank(node), None, LEFT);
         let mut below = self.root.get();
         while let Some(at) = below {
-            let rank = rank(at);
-            // The path to a new leaf passes both of its neighbours.
-            has_company |= own_group.contains(&rank);
-            (parent, side) = (below, if own_rank < rank { LEFT } else { RIGHT });
+            (parent, side) = (below, if own_rank < rank(at) { LEFT } else { RIGHT });
             below = child(at, side);
         }
-        let oldest = if has_company { self.oldest_in(&own_group) } else { None };
-
+        node.branches.children.iter().for_each(|child| child.set(None));
         self.attach(parent, side, Some(node));
         node.branches.oldest.set(Some(node));
         while let Some(above) =
@@ -158,10 +210,10 @@ impl Index {
         {
             self.rotate(above, node);
         }
-        oldest
     }
 
-    pub(super) fn remove(&self, node: Node) {
+    /// Takes `node` out of the tree.
+    fn uproot(&self, node: Node) {
         while let (Some(left), Some(right)) = (child(node, LEFT), child(node, RIGHT)) {
             self.rotate(node, if priority(left) > priority(right) { left } else { right });
         }
@@ -171,6 +223,7 @@ impl Index {
             recount(above);
             parent = above.branches.parent.get();
         }
+        node.branches.oldest.set(None);
     }
 
     /// Lifts `node` above its `parent`.

@@ -6,26 +6,17 @@ use super::state::{HELD, QUEUED, RESERVED, STALE, TASK_FIRST, UNTESTED, WAKING};
 use super::waiter::{Verdict, Wakeup};
 use crate::call::{Hold, Host, Mode};
 
-/// How many entries may overtake an heir that has not lost yet. In `philosophers` this many take
-/// about a time slice, so the region seldom stands idle for a thread that has no CPU.
-const GRACE: u16 = if cfg!(loom) { 1 } else { 32_768 };
-
-/// Each loss divides the grace by 32, so that long bodies cannot make a long wait of it.
-fn grace(losses: u8) -> u16 {
-    GRACE.checked_shr(5 * u32::from(losses)).unwrap_or(0)
-}
-
 impl Relay {
     /// Gives up a region that this thread occupies. `changed` says that a writer's body has run.
     #[inline(always)]
     pub(crate) fn leave(&self, hold: Hold<'_>, changed: bool, host: &impl Host) {
         hold.vacate();
         if changed {
-            self.pacing.count_exit();
+            self.count_exit();
         }
         if hold.mode() == Mode::Read {
             self.give_up_share(hold, host);
-        } else if self.state.load() != HELD {
+        } else if self.state.guess(HELD, hold.occupancy()) != HELD {
             self.pass_on(hold, changed, host);
         } else if let Err((baton, _)) = self.state.release(hold, HELD, 0) {
             self.pass_on(baton, changed, host);
@@ -47,7 +38,7 @@ impl Relay {
             let mut next = if changed && state & QUEUED != 0 { state | STALE } else { state };
             if state & WAKING != 0 {
                 // The heir will do the round. This keeps R3.
-                next |= if self.pacing.spend_grace() { RESERVED } else { 0 };
+                next |= if self.overtaking.spend_grace() { RESERVED } else { 0 };
             } else if next & (STALE | UNTESTED) != 0 {
                 return self.serve(baton, next & STALE != 0, host);
             }
@@ -73,15 +64,13 @@ impl Relay {
                         earlier.send();
                     }
                     served = Some(host.detached(|| chosen.run_body(&baton)));
-                    self.pacing.count_exit();
-                    self.pacing.count_late_entry();
+                    self.count_exit();
                     baton.occupancy().end_wait(true);
                     search.stale = true;
                 }
                 Round::Chose(_, heir) => {
-                    let grace = grace(heir.0.losses);
-                    self.pacing.grant_grace(grace);
-                    let reserved = if grace == 0 && !search.invited_overdue { RESERVED } else { 0 };
+                    let has_grace = self.overtaking.grant_grace(heir.0.losses);
+                    let reserved = if has_grace || search.invited_overdue() { 0 } else { RESERVED };
                     self.end_search(baton, &search, WAKING | reserved); // R2
                     break Some(heir);
                 }
@@ -103,7 +92,10 @@ impl Relay {
     fn end_search<'r>(&self, mut baton: Hold<'r>, search: &Search, heir: u32) -> Option<Hold<'r>> {
         baton.vacate();
         let stale = if search.stale { STALE } else { 0 };
-        let task_first = if search.invited_overdue { TASK_FIRST } else { 0 };
+        let task_first = if search.invited_overdue() { TASK_FIRST } else { 0 };
+        if task_first != 0 {
+            self.overtaking.note_overdue_task(search.most_losses);
+        }
         let mut state = self.state.load();
         while heir != 0 || state & UNTESTED == 0 {
             let next = state & !STALE | heir | stale | task_first;

@@ -6,12 +6,14 @@
 //!
 //! Groups take turns: a group goes to the back of the ring when one of its members is chosen.
 //! Within a group, the oldest eligible member is chosen.
+//!
+//! Ahead of the leaders, the ring has the tasks that have been given their executor's *turn*.
 
 use std::ops::Deref;
 
 use super::index::{Index, older};
 use super::waiter::{Node, Place, Testing, Verdict, Wakeup, Wakeups};
-use crate::call::{Goal, Relation};
+use crate::call::{Executor, Goal, Relation};
 use crate::sys::atomics::{Cell, const_fn};
 use crate::sys::races;
 use crate::wait::{Lock, Semaphore};
@@ -51,6 +53,7 @@ impl SharedQueue {
                 may_withdraw: Cell::new(0),
                 lock: Semaphore::raised(),
                 testing: Cell::new(Testing::No),
+                turn_ended: Cell::new(false),
             })
         }
     }
@@ -82,6 +85,8 @@ pub(super) struct Queue {
     /// queue is empty.
     may_withdraw: Cell<u16>,
     testing: Cell<Testing>,
+    /// Rounds may have passed over tasks for the sake of a turn that has ended since.
+    turn_ended: Cell<bool>,
     lock: Semaphore,
 }
 
@@ -101,10 +106,14 @@ impl Queue {
 
     pub(super) fn push(&self, node: Node) {
         races::ignore(&*node);
-        node.queued.place.set(Place::Arrival);
+        self.count_in(node, Place::Arrival);
+        self.link_last(node);
+    }
+
+    fn count_in(&self, node: Node, place: Place) {
+        node.queued.place.set(place);
         let others = if self.head.get().is_some() { self.may_withdraw.get() } else { 0 };
         self.may_withdraw.set(others.saturating_add(node.may_withdraw.into()));
-        self.link_last(node);
     }
 
     /// Puts arrivals in their groups, and returns the waiter that a round starts with. If `all`,
@@ -115,7 +124,7 @@ impl Queue {
             next = self.after(node);
             self.admit(node);
         }
-        if all { self.head.get() } else { next }
+        if all { self.after_turns() } else { next }
     }
 
     fn admit(&self, node: Node) {
@@ -138,8 +147,10 @@ impl Queue {
         }
         if node.senior {
             self.unlink(node);
-            self.link_last(node);
-            self.head.set(Some(node));
+            match self.turns().last() {
+                Some(turn) => self.link_after(turn, node),
+                None => self.link_first(node),
+            }
         }
     }
 
@@ -151,10 +162,10 @@ impl Queue {
         if Run::rules_out(leader, value) {
             return None;
         }
-        [Relation::Equal, Relation::AtLeast, Relation::AtMost]
+        Relation::ALL
             .into_iter()
             .filter(|&relation| leader.queued.goal_kinds.get() & kind(Goal::Key(relation, 0)) != 0)
-            .map(|relation| self.index.oldest_met(leader.identity, relation, value))
+            .map(|relation| self.index.oldest_met(leader.group(), relation, value))
             .fold(None, older)
     }
 
@@ -169,6 +180,38 @@ impl Queue {
             self.link_after(last, leader);
         }
         node.decide(verdict)
+    }
+
+    /// [Chooses](Self::choose) a task, and keeps it in the queue to show that its turn is out.
+    pub(super) fn give_turn(&self, leader: Node, node: Node) -> Option<Wakeup> {
+        let wakeup = self.choose(leader, node, Verdict::Invited)?;
+        self.count_in(node, Place::Turn);
+        self.link_first(node);
+        Some(wakeup)
+    }
+
+    pub(super) fn is_turn_out(&self, executor: Executor) -> bool {
+        executor != Executor::UNKNOWN && self.turns().any(|turn| turn.executor == executor)
+    }
+
+    /// Takes `node` out if it has a turn. Returns whether that makes a round due.
+    pub(super) fn end_turn(&self, node: Node) -> bool {
+        if node.queued.place.get() != Place::Turn {
+            return false;
+        }
+        self.remove(node);
+        self.turn_ended.set(!self.is_empty());
+        self.turn_ended.get()
+    }
+
+    /// Whether no waiter has come and no turn has ended since a round admitted all arrivals.
+    pub(super) fn is_unchanged(&self) -> bool {
+        !self.turn_ended.get() && self.first_arrival().is_none()
+    }
+
+    /// Whether a turn has ended since this was last asked.
+    pub(super) fn take_turn_ended(&self) -> bool {
+        self.turn_ended.replace(false)
     }
 
     /// Lets the caller test leaders from `first` on, without the lock, until [`Self::end_run`].
@@ -233,14 +276,15 @@ impl Queue {
         if node.may_withdraw && self.may_withdraw.get() != u16::MAX {
             self.may_withdraw.set(self.may_withdraw.get() - 1);
         }
-        if place != Place::Arrival {
+        if matches!(place, Place::Leader | Place::Member) {
             self.index.remove(node);
         }
         if place == Place::Member {
             return None;
         }
         let goal_kinds = node.queued.goal_kinds.get();
-        let successor = if goal_kinds == 0 { None } else { self.index.oldest_of_group(node) };
+        let is_alone = goal_kinds == 0 || place == Place::Turn;
+        let successor = if is_alone { None } else { self.index.oldest_of_group(node) };
         match successor {
             Some(successor) => {
                 successor.queued.place.set(Place::Leader);
@@ -256,6 +300,18 @@ impl Queue {
         node.next.get().filter(|&next| Some(next) != self.head.get())
     }
 
+    fn ring(&self) -> impl Iterator<Item = Node> {
+        std::iter::successors(self.head.get(), |&node| self.after(node))
+    }
+
+    fn turns(&self) -> impl Iterator<Item = Node> {
+        self.ring().take_while(|node| node.queued.place.get() == Place::Turn)
+    }
+
+    fn after_turns(&self) -> Option<Node> {
+        self.ring().find(|node| node.queued.place.get() != Place::Turn)
+    }
+
     fn first_arrival(&self) -> Option<Node> {
         self.last_leader().map_or(self.head.get(), |leader| self.after(leader))
     }
@@ -264,6 +320,7 @@ impl Queue {
         self.head.get()?.previous.get()
     }
 
+    /// The last node that is not an arrival, which may be a turn if there are no leaders.
     fn last_leader(&self) -> Option<Node> {
         let mut node = self.tail()?;
         while node.queued.place.get() == Place::Arrival {
@@ -276,6 +333,11 @@ impl Queue {
     fn succeed(&self, old: Node, new: Node) {
         self.link_after(old, new);
         self.unlink(old);
+    }
+
+    fn link_first(&self, node: Node) {
+        self.link_last(node);
+        self.head.set(Some(node));
     }
 
     fn link_last(&self, node: Node) {

@@ -4,17 +4,17 @@
 //! keeps new readers out only if that guard is true.
 
 use super::engine::Relay;
-use super::polling;
 use super::round::{ROUNDS, Round, Search};
 use super::state::{ONE_READER, RESERVED, STALE, TASK_FIRST, UNTESTED, WAKING, WRITER_WAITS};
 use crate::call::{Call, Hold, Host, Mode, Occupancy};
+use crate::wait::give_way_to_brief_readers;
 
 impl Relay {
     #[inline(always)]
     pub(crate) fn try_share<'r>(&self, occupancy: &'r Occupancy) -> Option<Hold<'r>> {
         let mut state = self.state.load();
         if state >= ONE_READER {
-            polling::give_way_to_brief_readers(|| self.readers() == 0);
+            give_way_to_brief_readers(|| self.readers() == 0);
             state = self.state.load();
         }
         if state & (RESERVED | TASK_FIRST | WRITER_WAITS) != 0 {

@@ -1,36 +1,43 @@
 //! One pass through the queue, in search of a waiter that can go.
 
 use super::engine::Relay;
+use super::overtaking::OVERDUE;
 use super::queue::{Queue, Run};
 use super::state::{QUEUED, UNTESTED, WRITER_WAITS};
 use super::waiter::{Node, Verdict, Wakeup, Wakeups};
-use crate::call::{Hold, Host, Mode};
+use crate::call::{Executor, Hold, Host, Mode};
 use crate::sys;
 
-/// How many rounds one thread does for others. A round runs at most one delegated body. `turns`
-/// with 64 threads gains from a chain through all of them.
+/// How many rounds one thread does for others, which bounds how long its own exit takes. A round runs
+/// at most one delegated body.
 pub(super) const ROUNDS: u32 = if cfg!(loom) { 2 } else { 64 };
 
-/// After this many losses, a task is *overdue*, and others let it enter first.
-pub(super) const OVERDUE: u8 = 2;
-
-/// How many waiters ahead a leaver asks for memory. Each is on a page of its own, and in `idle` the
-/// misses cost more than the guards.
+/// How many waiters ahead a leaver asks for memory. Each is on a page of its own, and a miss takes
+/// about as long as this many simple guards.
 const PREFETCH_DISTANCE: usize = 8;
 
 /// What a thread knows and owes while it does rounds.
 pub(super) struct Search {
     /// Any guard may be true. Otherwise only the waiters that came untested need a look.
     pub(super) stale: bool,
-    /// It has invited an overdue task.
-    pub(super) invited_overdue: bool,
+    /// The most losses among the tasks that it has invited.
+    pub(super) most_losses: u8,
     pub(super) tasks: Wakeups,
     pub(super) rounds: u32,
 }
 
 impl Search {
     pub(super) fn new(stale: bool) -> Self {
-        Self { stale, invited_overdue: false, tasks: Wakeups::default(), rounds: 0 }
+        Self { stale, most_losses: 0, tasks: Wakeups::default(), rounds: 0 }
+    }
+
+    pub(super) fn invited_overdue(&self) -> bool {
+        self.most_losses >= OVERDUE
+    }
+
+    fn invite(&mut self, wakeup: Option<Wakeup>) {
+        self.most_losses = wakeup.iter().fold(self.most_losses, |most, it| most.max(it.0.losses));
+        self.tasks.add(wakeup);
     }
 }
 
@@ -75,6 +82,7 @@ impl Relay {
         search.rounds = search.rounds.saturating_add(1);
 
         let mut queue = self.queue.lock();
+        search.stale |= queue.take_turn_ended(); // R7
         let mut next = queue.admit_arrivals(search.stale);
         // A round that is not stale looks at one arrival, and there may be others.
         let mut round = if search.stale || next.is_none() { Round::Quiet } else { Round::Again };
@@ -82,10 +90,17 @@ impl Relay {
             self.state.clear(UNTESTED);
         }
 
+        // Whether every group so far has been left to a turn. If so, later exits need no round.
+        let mut all_have_turns = search.stale;
         while let Some(first) = next {
+            if queue.is_turn_out(first.executor) {
+                first.queued.untested.set(false);
+                next = queue.leader_after(first).filter(|_| search.stale);
+                continue;
+            }
             let (mut leader, mut answer) = (first, Answer::Unknown);
             // Only a task that was forgotten can be left behind by a move, with a dangling request.
-            if !spent && first.joined.region == self.pacing.address() {
+            if !spent && first.region == self.address() {
                 let run = queue.begin_run(first);
                 drop(queue); // R5
                 (leader, answer) = test(&run, hold, host);
@@ -95,7 +110,10 @@ impl Relay {
                 }
             }
             next = queue.leader_after(leader).filter(|_| search.stale);
-            if let Some(end) = self.act_on(answer, leader, &queue, hold.mode(), search) {
+            let (is_alone, executor) = (leader == first, leader.executor);
+            let end = self.act_on(answer, leader, &queue, hold.mode(), search);
+            all_have_turns &= is_alone && end.is_none() && queue.is_turn_out(executor);
+            if let Some(end) = end {
                 round = end;
                 break;
             }
@@ -103,6 +121,8 @@ impl Relay {
 
         if queue.is_empty() {
             self.state.clear(QUEUED | UNTESTED);
+        } else if all_have_turns && queue.is_unchanged() {
+            self.state.clear(QUEUED);
         }
         // Under the lock, a writer that has come since the round began shows as UNTESTED.
         if hold.mode() == Mode::Read
@@ -133,15 +153,21 @@ impl Relay {
                 return Some(Round::Again);
             }
             (_, Mode::Read, Mode::Write) => return Some(Round::WriterWaits),
+            _ if node.executor != Executor::UNKNOWN => {
+                let Some(wakeup) = queue.give_turn(leader, node) else { return Some(Round::Again) };
+                search.invite(Some(wakeup));
+                return None;
+            }
             _ if held == Mode::Read || node.info.is_task => {
                 invite_all(answer, leader, queue, search);
                 return None;
             }
             (Answer::Unknown, ..) => Verdict::Untested,
-            _ if node.delegates() && !self.pacing.is_flowing() => Verdict::Served,
+            // A tight loop gets on well without its sleepers. Running their bodies would give them
+            // things that they have no CPU to use, and start a convoy.
+            _ if node.delegates() && !self.overtaking.pace.is_tight() => Verdict::Served,
             _ => Verdict::Eligible,
         };
-        self.pacing.count_choice(&node);
         Some(
             queue
                 .choose(leader, node, verdict)
@@ -158,8 +184,7 @@ fn invite_all(answer: Answer, leader: Node, queue: &Queue, search: &mut Search) 
     {
         let successor = queue.remove(node);
         leads = if node == leader { successor } else { leads };
-        search.invited_overdue |= node.losses >= OVERDUE;
-        search.tasks.add(node.decide(Verdict::Invited));
+        search.invite(node.decide(Verdict::Invited));
     }
 }
 

@@ -53,6 +53,13 @@ impl State {
         self.0.load(Relaxed)
     }
 
+    /// What to expect of the state, which is `usual` if no call waits. A load just after an atomic
+    /// step on the same word costs a third as much as the step.
+    #[inline(always)]
+    pub(super) fn guess(&self, usual: u32, occupancy: &Occupancy) -> u32 {
+        if !cfg!(loom) && occupancy.seems_unwanted() { usual } else { self.load() }
+    }
+
     pub(super) fn is_free(&self) -> bool {
         // Acquire: pairs with `release`, for a caller that then frees the region.
         self.0.load(Acquire) & HELD == 0

@@ -1,8 +1,10 @@
 //! An async task as a waiter.
 //!
-//! Nothing makes an executor poll a task that was woken, so a task is never the heir and never
-//! reserves the region: every eligible one is invited, and the round goes on. Its node is on the
-//! heap and shared with the queue, so the task can walk away at any moment, without waiting.
+//! Nothing makes an executor poll a task that was woken, so no thread may depend on one. A task is
+//! never the heir, and never reserves the region. If its executor is known, it is woken alone, with
+//! that executor's turn, which it passes on when it enters, loses or is dropped. If not, every
+//! eligible task is invited. Its node is on the heap and shared with the queue, so the task can walk
+//! away at any moment, without waiting.
 
 #![allow(unsafe_code, reason = "lending a node on the heap to the queue")]
 
@@ -10,11 +12,12 @@ use std::task::Poll;
 
 use super::engine::Relay;
 use super::entering::{Attempt, TASK_FIRST_TIME, Turn};
-use super::state::TASK_FIRST;
+use super::overtaking::OVERDUE;
+use super::state::{HELD, QUEUED, TASK_FIRST, UNTESTED, WAKING};
 use super::waiter::{Node, Verdict, Waiter};
-use crate::call::{Call, Ended, Hold, Host, WakerSlot, contain};
+use crate::call::{Call, Ended, Executor, Hold, Host, Mode, Runtime, WakerSlot, contain};
 use crate::sys::atomics::Arc;
-use crate::wait::Deadline;
+use crate::wait::{Deadline, Polling, Timeout};
 
 /// `T` has the task's waker, and keeps the waiter's request alive.
 #[repr(C)]
@@ -40,17 +43,31 @@ impl<T: AsRef<WakerSlot>> TaskNode<T> {
     }
 }
 
+/// A task with a timer holds back for this long at a time. Event loops keep time in milliseconds.
+const NAP: Timeout = Timeout::from_nanos(1_000_000);
+
 /// What a task keeps from one poll to the next.
 pub(crate) struct TaskWait<T> {
     node: Option<Arc<TaskNode<T>>>,
     woken: Option<Verdict>,
-    /// When it stops waiting for an overdue task.
-    task_first_ends: Option<Deadline>,
+    holding_back: Option<HoldingBack>,
+}
+
+/// A task's wait for an overdue task of another executor to enter first.
+struct HoldingBack {
+    until: Deadline,
+    /// How often it has let its executor run others.
+    yields: u32,
 }
 
 impl<T> TaskWait<T> {
     pub(crate) fn new() -> Self {
-        Self { node: None, woken: None, task_first_ends: None }
+        Self { node: None, woken: None, holding_back: None }
+    }
+
+    /// How long a task that has a timer may leave it before it polls without being woken.
+    pub(crate) fn patience(&self) -> Timeout {
+        if self.holding_back.is_some() { NAP } else { Timeout::NEVER }
     }
 }
 
@@ -72,7 +89,7 @@ impl Relay {
             {
                 return Poll::Pending;
             }
-            wait.woken = wait.node.take().map(|node| node.waiter.verdict());
+            wait.woken = self.take_node(wait);
         }
         if wait.woken == Some(Verdict::Failed) {
             return Poll::Ready(Err(Ended::Failed));
@@ -80,19 +97,18 @@ impl Relay {
 
         let mut attempt = Attempt::after(wait.woken.filter(|&verdict| verdict == Verdict::Invited));
         loop {
-            match self.try_turn(call, &mut attempt) {
+            match self.try_or_spin(call, &mut attempt) {
                 Some(Turn::Ends(result)) => return Poll::Ready(result),
-                None if self.is_task_first() => {
-                    // It has no timer, so it lets its executor run others, the overdue task perhaps.
-                    let end = *wait.task_first_ends.get_or_insert_with(|| TASK_FIRST_TIME.start());
-                    if !cfg!(loom) && !end.has_passed() {
-                        (**task).as_ref().wake();
-                        return Poll::Pending;
+                None if self.is_task_first() && !self.can_queue_behind_turn(call) => {
+                    if self.hold_back(call, wait, (**task).as_ref()) {
+                        return call
+                            .reason_to_stop()
+                            .map_or(Poll::Pending, |e| Err(e.into()).into());
                     }
                     self.state.clear(TASK_FIRST);
                     continue;
                 }
-                _ => wait.task_first_ends = None,
+                _ => wait.holding_back = None,
             }
 
             let waiter = self.waiter(call, &attempt, Some(TaskNode::<T>::wake));
@@ -104,12 +120,30 @@ impl Relay {
                 let joined = self.join(node, call, &mut attempt);
                 if joined == Ok(true) {
                     wait.node = Some(shared);
+                    if wait.woken == Some(Verdict::Invited) {
+                        self.pass_turn_on(call);
+                    }
                     return Poll::Pending;
                 }
                 drop(TaskNode::<T>::reclaim(node));
                 joined?;
             }
         }
+    }
+
+    /// A holder on another thread may be gone sooner than a new task can stand in line. One that was
+    /// woken does not spin, since the holder is then likely to be a task that is suspended inside.
+    fn try_or_spin<'r>(
+        &self,
+        call: &Call<'r, '_, impl Host>,
+        attempt: &mut Attempt<'r>,
+    ) -> Option<Turn<'r>> {
+        let spins = call.seniority.since.is_none() && call.host.runtime() == Runtime::NATIVE;
+        self.try_turn(call, attempt).or_else(|| {
+            let mut poller =
+                (spins && !self.is_task_first()).then(|| self.poller(Polling::Task))?;
+            poller.until(call.deadline, || self.exits(), |_| self.try_turn(call, attempt))
+        })
     }
 
     /// Takes the task out of the queue. If a leaver is busy with it, this returns `false`, and it
@@ -129,9 +163,83 @@ impl Relay {
         }
     }
 
-    /// Takes the task out for good.
-    pub(crate) fn withdraw_task<T: AsRef<WakerSlot>>(&self, wait: &mut TaskWait<T>) {
+    /// Takes the task out for good, and does what it owes the other waiters.
+    pub(crate) fn withdraw_task<T: AsRef<WakerSlot>>(
+        &self,
+        call: &Call<'_, '_, impl Host>,
+        wait: &mut TaskWait<T>,
+    ) {
         self.recall_task(wait);
-        wait.node = None;
+        if self.take_node(wait) == Some(Verdict::Invited) && call.seniority.losses >= OVERDUE {
+            self.state.clear(TASK_FIRST);
+        }
+        self.pass_turn_on(call);
+        self.reopen_to_readers(call);
+    }
+
+    /// Does the round that the end of a turn made due, unless a writer or an heir is bound to (R7).
+    /// It cannot be left to the last reader, since only a round would stop more from coming.
+    fn pass_turn_on(&self, call: &Call<'_, '_, impl Host>) {
+        let take = |state: u32| match state & (HELD | WAKING | UNTESTED) {
+            UNTESTED => Some((state, Some(Mode::Write))),
+            due if due == HELD | UNTESTED => Some((state | WAKING, Some(Mode::Read))),
+            _ => None,
+        };
+        if call.terms.executor != Executor::UNKNOWN
+            && let Some(hold) = self.state.update_and_take(call.occupancy, take)
+        {
+            hold.occupy();
+            if hold.mode() == Mode::Read {
+                self.invite_readers(&hold, call.host);
+            }
+            self.leave(hold, false, call.host);
+        }
+    }
+
+    /// Lets go of a node that is out of the line, and ends its turn if it has one. The caller then
+    /// takes the region, finds it held, or comes back to [withdraw](Self::withdraw_task).
+    fn take_node<T>(&self, wait: &mut TaskWait<T>) -> Option<Verdict> {
+        let shared = wait.node.take()?;
+        let verdict = shared.waiter.verdict();
+        if verdict == Verdict::Invited && shared.waiter.executor != Executor::UNKNOWN {
+            let queue = self.queue.lock();
+            // SAFETY: the node is alive until after this.
+            if queue.end_turn(unsafe { Node::new(&shared.waiter) }) {
+                self.state.set(QUEUED | UNTESTED);
+            }
+        }
+        Some(verdict)
+    }
+
+    fn can_queue_behind_turn(&self, call: &Call<'_, '_, impl Host>) -> bool {
+        call.terms.mode == Mode::Write && self.queue.lock().is_turn_out(call.terms.executor)
+    }
+
+    /// Gives an overdue task a moment, and says whether that is still going on. The overdue task may
+    /// never come, so this one cannot stand in line behind it.
+    ///
+    /// A runtime's task has a timer. Any other yields to its executor, once, which lets in a task
+    /// of the same thread. It yields more often only for one that has come and lost again.
+    fn hold_back<T>(
+        &self,
+        call: &Call<'_, '_, impl Host>,
+        wait: &mut TaskWait<T>,
+        slot: &WakerSlot,
+    ) -> bool {
+        let begin = || HoldingBack { until: TASK_FIRST_TIME.start(), yields: 0 };
+        let HoldingBack { until, yields } = wait.holding_back.get_or_insert_with(begin);
+        if until.has_passed() {
+            return false;
+        }
+        if call.host.runtime() != Runtime::NATIVE {
+            return true;
+        }
+        let losses_since = self.overtaking.overdue_task_losses();
+        *yields += 1;
+        let goes_on = *yields <= 4u32.saturating_pow(losses_since.into());
+        if goes_on {
+            slot.wake();
+        }
+        goes_on
     }
 }

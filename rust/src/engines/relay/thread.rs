@@ -3,15 +3,16 @@
 
 #![allow(unsafe_code, reason = "lending a node on the stack to the queue")]
 
+use crossbeam_utils::CachePadded;
+
 use super::engine::Relay;
 use super::entering::{Attempt, TASK_FIRST_TIME, Turn};
-use super::polling::{self, Poller};
 use super::state::TASK_FIRST;
 use super::waiter::{Node, Verdict};
 use crate::call::{Call, Ended, Error, Hold, Host, Mode, Native, Runtime, Start};
-use crate::wait::{Deadline, Semaphore, Timeout};
+use crate::wait::{Deadline, Poller, Polling, Semaphore, Timeout};
 
-/// It only has to be much shorter than [`TASK_FIRST_TIME`], and no scenario measures it.
+/// It only has to be much shorter than [`TASK_FIRST_TIME`], and much longer than a wake-up.
 const TASK_FIRST_NAP: Timeout = Timeout::from_nanos(100_000);
 
 /// A holder from the same runtime cannot run while this thread spins with the host's lock.
@@ -27,18 +28,19 @@ impl Relay {
         start: Start<'r>,
     ) -> Result<Hold<'r>, Ended> {
         let mut attempt = Attempt::first(start);
-        if call.seniority.since.is_none() && may_spin(call) && call.reason_to_stop().is_none() {
-            self.pacing.count_wait();
-            if let Some(result) = self.poll_out_of_line(call, &mut attempt) {
-                self.pacing.count_poll_that_paid();
-                return result;
-            }
+        if call.seniority.since.is_none()
+            && may_spin(call)
+            && call.reason_to_stop().is_none()
+            && let Some(result) = self.poll_out_of_line(call, &mut attempt)
+        {
+            return result;
         }
         loop {
-            if attempt.hold.is_none()
-                && let Some(Turn::Ends(result)) = self.compete(call, &mut attempt)
-            {
-                return result;
+            if attempt.hold.is_none() {
+                self.let_overdue_task_enter(call);
+                if let Some(Turn::Ends(result)) = self.try_turn(call, &mut attempt) {
+                    return result;
+                }
             }
             match self.stand_in_line(call, &mut attempt)? {
                 None => {}
@@ -58,45 +60,39 @@ impl Relay {
         call: &Call<'r, '_, impl Host>,
         attempt: &mut Attempt<'r>,
     ) -> Option<Result<Hold<'r>, Ended>> {
-        if !self.pacing.should_poll(call.occupancy) {
+        let may_be_served = call.request.delegates() && !self.overtaking.pace.is_tight();
+        let mut poller =
+            self.poller(if may_be_served { Polling::BeforeLine } else { Polling::BeforeSleep });
+        if !poller.is_willing() {
             return None;
         }
-        let (poller, mut false_at) = (Poller::new(&self.pacing), None);
-        let mut let_go = |attempt: &mut Attempt<'_>| {
+        let mut false_at = None;
+        let mut let_go = |attempt: &mut Attempt<'_>, poller: &mut Poller| {
             if attempt.hold.is_some() {
-                let exits = self.pacing.exits().wrapping_add(attempt.changed.into());
+                let exits = self.exits().wrapping_add(attempt.changed.into());
                 false_at = Some(exits);
                 self.step_back(call, attempt);
                 poller.tell_stuck(exits);
             }
             false_at
         };
-        let_go(attempt);
-        poller.poll(call.deadline, || {
-            // Nothing is gained by testing an unchanged state, or by a share that a writer cannot use.
-            let has_readers = || call.terms.mode == Mode::Write && self.readers() > 0;
-            if let_go(attempt) == Some(self.pacing.exits()) || has_readers() {
-                return None;
-            }
-            if let Turn::Ends(result) = self.try_turn(call, attempt)? {
-                return Some(result);
-            }
-            let_go(attempt);
-            None
-        })
-    }
-
-    /// Tries once more before standing in line. An heir spins for it, but never yields, because the
-    /// other waiters depend on it.
-    fn compete<'r>(
-        &self,
-        call: &Call<'r, '_, impl Host>,
-        attempt: &mut Attempt<'r>,
-    ) -> Option<Turn<'r>> {
-        self.let_overdue_task_enter(call);
-        let spins = attempt.heir && may_spin(call) && !call.deadline.has_passed();
-        let mut try_turn = || self.try_turn(call, attempt);
-        try_turn().or_else(|| if spins { Poller::new(&self.pacing).spin(try_turn) } else { None })
+        let_go(attempt, &mut poller);
+        poller.until(
+            call.deadline,
+            || self.exits(),
+            |poller| {
+                // Nothing is gained by testing an unchanged state, or by a share that a writer cannot use.
+                let has_readers = || call.terms.mode == Mode::Write && self.readers() > 0;
+                if let_go(attempt, poller) == Some(self.exits()) || has_readers() {
+                    return None;
+                }
+                if let Turn::Ends(result) = self.try_turn(call, attempt)? {
+                    return Some(result);
+                }
+                let_go(attempt, poller);
+                None
+            },
+        )
     }
 
     /// Joins the queue, and waits there for a verdict. `None` means that it did not join, because
@@ -106,12 +102,9 @@ impl Relay {
         call: &mut Call<'_, '_, impl Host>,
         attempt: &mut Attempt<'_>,
     ) -> Result<Option<Verdict>, Error> {
-        let mut waiter = self.waiter(call, attempt, None);
-        let delegates = call.request.delegates();
-        waiter.yields = may_spin(call)
-            && self.pacing.should_yield_in_line(waiter.joined, delegates, call.occupancy);
+        let waiter = CachePadded::new(self.waiter(call, attempt, None));
         // SAFETY: once it has joined, the waiter stays here until `sleep` has seen it out again.
-        let node = unsafe { Node::new(&waiter) };
+        let node = unsafe { Node::new(&*waiter) };
         let joined = self.join(node, call, attempt)?;
         Ok(joined.then(|| call.host.detached(|| self.sleep(node, call))))
     }
@@ -119,8 +112,16 @@ impl Relay {
     /// Waits until `node` is out of the queue, by somebody's verdict or of its own accord.
     fn sleep(&self, node: Node, call: &Call<'_, '_, impl Host>) -> Verdict {
         let semaphore = &node.semaphore;
-        let woken = node.yields
-            && polling::yield_in_line(node.joined, call.deadline, || semaphore.is_raised())
+        // The region may be gone by now (R4), so the poller is told nothing of it.
+        let poll = || {
+            Poller::new(node.region, Polling::InLine, None).until(
+                call.deadline,
+                || 0,
+                |_| semaphore.is_raised().then_some(()),
+            )
+        };
+        // Any other waiter needs a CPU to enter, and each one that yields would delay the heir.
+        let woken = call.request.delegates() && may_spin(call) && poll().is_some()
             || call.sleep_on(semaphore, false, || false);
         let withdrawn = !woken && node.begin_leaving() && self.queue.lock().withdraw(node);
         if !woken && !withdrawn {

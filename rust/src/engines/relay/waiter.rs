@@ -1,7 +1,8 @@
 //! A waiter's node. A thread's is on its own stack, and a task's is on the heap.
 //!
 //! A node stays alive from the moment it joins the queue until one of two things happens: the
-//! waiter takes it out under the queue's lock, or somebody sends it a [`Wakeup`]. So a [`Node`] may
+//! waiter takes it out under the queue's lock, or somebody sends it a [`Wakeup`]. A task that is given
+//! a turn stays in the queue even then, and alive until it has taken itself out. So a [`Node`] may
 //! be used by whoever holds the queue's lock, holds its `Wakeup`, or is testing it in a
 //! [`Run`](super::queue::Run).
 
@@ -11,9 +12,9 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::call::{Call, Erased, Goal, Hold, Host, Identity, Mode, WaiterInfo};
+use crate::call::{Call, Erased, Executor, Goal, Hold, Host, Identity, Mode, Runtime, WaiterInfo};
+use crate::sys;
 use crate::sys::atomics::{AtomicU32, Cell};
-use crate::wait::crowding::Mark;
 use crate::wait::{Deadline, Semaphore};
 
 /// What a waiter learns when its wait ends.
@@ -23,7 +24,7 @@ pub(super) enum Verdict {
     Eligible = 2,
     /// It is the heir, and its guard was not tested.
     Untested,
-    /// It may try to enter, and owes nobody anything.
+    /// It may try to enter. It owes nobody anything, unless it has its executor's turn.
     Invited,
     /// Its body has been run.
     Served,
@@ -47,7 +48,12 @@ pub(super) enum Place {
     Arrival,
     Leader,
     Member,
+    /// It has been woken, and stays only to show that its executor's turn is out.
+    Turn,
 }
+
+/// Waiters with the same one share an evaluation, and are woken in the same way.
+pub(super) type Group = (Identity, Executor);
 
 /// Whether a leaver is running guards with the lock released, and what came up meanwhile.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,10 +83,12 @@ pub(super) struct Branches {
     pub(super) children: [Cell<Option<Node>>; 2],
     pub(super) parent: Cell<Option<Node>>,
     pub(super) oldest: Cell<Option<Node>>,
+    /// The next older and the next younger waiter with an equal guard, in a ring, if it has company.
+    pub(super) peers: [Cell<Option<Node>>; 2],
 }
 
 /// The fields that a leaver reads for every waiter come first, to share one cache line.
-#[repr(C, align(64))]
+#[repr(C)]
 pub(super) struct Waiter<'a> {
     pub(super) next: Cell<Option<Node>>,
     /// The node that came some way after this one in the last round. It may be gone.
@@ -88,18 +96,19 @@ pub(super) struct Waiter<'a> {
     /// Private, because other threads may only use it as the methods of [`Node`] allow.
     request: Erased<'a>,
     pub(super) previous: Cell<Option<Node>>,
-    /// The request's identity, made to differ between kinds of waiter that are woken differently.
-    pub(super) identity: Identity,
+    /// The request's identity, made to differ between threads, tasks, readers and writers.
+    identity: Identity,
+    /// `UNKNOWN` for a waiter that does not take turns.
+    pub(super) executor: Executor,
     pub(super) branches: Branches,
     pub(super) queued: QueueState,
     pub(super) info: WaiterInfo,
-    pub(super) joined: Mark,
+    /// Where the engine was when it joined.
+    pub(super) region: usize,
     /// How often the call has been woken in vain.
     pub(super) losses: u8,
     /// It goes to the front of the line, because it did nothing to lose its place there.
     pub(super) senior: bool,
-    /// It yields for a while before it sleeps.
-    pub(super) yields: bool,
     /// It may leave of its own accord.
     pub(super) may_withdraw: bool,
     /// `UNDECIDED`, `LEAVING` or a [`Verdict`]. It is here and not under the queue's lock because a
@@ -108,30 +117,35 @@ pub(super) struct Waiter<'a> {
     fate: AtomicU32,
     pub(super) semaphore: Semaphore,
     wake_task: Option<WakeTask>,
+    /// Its link in [`Wakeups`].
+    next_to_wake: Cell<Option<Node>>,
 }
 
 impl<'a> Waiter<'a> {
     pub(super) fn new(
         call: &Call<'_, 'a, impl Host>,
-        joined: Mark,
+        region: usize,
         lost: bool,
-        senior: bool,
         wake_task: Option<WakeTask>,
     ) -> Self {
         // A call that does not wait for its guard is to be woken whatever that says.
         let request = if call.terms.only_if { Erased::UNGUARDED } else { call.request };
         let [code, context, scope] = request.identity();
         let kind = call.terms.mode as usize | usize::from(wake_task.is_some()) << 1;
+        // Readers all get in together, so none of them is woken in vain.
+        let takes_turns = wake_task.is_some() && call.terms.mode == Mode::Write;
         Self {
             next: Cell::new(None),
             ahead: Cell::new(0),
             request,
             previous: Cell::new(None),
             identity: [code, context, scope ^ kind],
+            executor: if takes_turns { call.terms.executor } else { Executor::UNKNOWN },
             branches: Branches {
                 children: [Cell::new(None), Cell::new(None)],
                 parent: Cell::new(None),
                 oldest: Cell::new(None),
+                peers: [Cell::new(None), Cell::new(None)],
             },
             queued: QueueState {
                 place: Cell::new(Place::Out),
@@ -139,18 +153,23 @@ impl<'a> Waiter<'a> {
                 goal_kinds: Cell::new(0),
                 untested: Cell::new(false),
             },
-            info: call.waiter_info(joined.time, wake_task.is_some()),
-            joined,
+            info: call.waiter_info(sys::now(), wake_task.is_some()),
+            region,
             losses: call.seniority.losses.saturating_add(lost.into()),
-            senior,
-            yields: false,
+            senior: false,
             may_withdraw: call.deadline != Deadline::NEVER
                 || call.terms.token.is_some()
                 || wake_task.is_some(),
             fate: AtomicU32::new(UNDECIDED),
             semaphore: Semaphore::lowered(),
             wake_task,
+            next_to_wake: Cell::new(None),
         }
+    }
+
+    #[inline]
+    pub(super) fn group(&self) -> Group {
+        (self.identity, self.executor)
     }
 
     /// Stops anyone from choosing this waiter. If somebody already has, a wake-up is coming.
@@ -200,7 +219,12 @@ impl Node {
     /// a runtime which this thread cannot run.
     #[inline]
     pub(super) fn evaluate(self, hold: &Hold<'_>, host: &impl Host) -> Option<Option<i64>> {
-        host.call_in(self.request.runtime, || self.request.evaluate(hold))
+        let evaluate = || self.request.evaluate(hold);
+        // Reading a field cannot block, so the host need not release its own lock for that.
+        if host.runtime() != Runtime::NATIVE && self.request.field.is_some() {
+            return Some(evaluate());
+        }
+        host.call_in(self.request.runtime, evaluate)
     }
 
     /// Settles the waiter's fate, unless it has begun to leave.
@@ -256,8 +280,7 @@ impl Wakeups {
     pub(super) fn add(&mut self, wakeup: Option<Wakeup>) {
         match wakeup {
             Some(Wakeup(node)) if node.info.is_task => {
-                node.next.set(None);
-                self.ends.inspect(|(_, last)| last.next.set(Some(node)));
+                self.ends.inspect(|(_, last)| last.next_to_wake.set(Some(node)));
                 self.ends = Some((self.ends.map_or(node, |(first, _)| first), node));
             }
             Some(wakeup) => wakeup.send(),
@@ -268,7 +291,7 @@ impl Wakeups {
     pub(crate) fn send(self) {
         let mut next = self.ends.map(|(first, _)| first);
         while let Some(node) = next {
-            next = node.next.get();
+            next = node.next_to_wake.get();
             Wakeup(node).send();
         }
     }

@@ -100,7 +100,7 @@ impl Rem {
             return Err(error);
         }
         let senior = call.seniority.since.is_some();
-        self.block(call, |call| self.gates.p_unless_stopped(Gate::M, call, senior))
+        self.block(call, |call| self.gates.p_unless_stopped(Gate::M, call, senior, || self.exits()))
     }
 
     /// Passes the baton on after a false guard, and takes it again when it is time for another test.
@@ -141,7 +141,7 @@ impl Rem {
 
     /// Takes the baton in `room`, or withdraws from it.
     fn sleep_in<'r>(&self, room: Gate, call: &Call<'r, '_, impl Host>) -> Option<Hold<'r>> {
-        self.gates.p_unless_stopped(room, call, false).or_else(|| {
+        self.gates.p_unless_stopped(room, call, false, || self.exits()).or_else(|| {
             // It is refused if the baton is on its way to this room and nobody else is in it. No
             // guard or body runs before the baton arrives, so the deadline holds.
             let refused = self.update(|rooms| rooms.withdraw(room)).is_none();

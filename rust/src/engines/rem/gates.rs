@@ -5,7 +5,7 @@
 use super::rooms::Gate;
 use crate::call::{Call, Hold, Host, Mode, Occupancy};
 use crate::sys::atomics::const_fn;
-use crate::wait::Semaphore;
+use crate::wait::{CROWD, Poller, Polling, Semaphore};
 
 #[repr(C)]
 pub(super) struct Gates {
@@ -50,8 +50,18 @@ impl Gates {
         gate: Gate,
         call: &Call<'r, '_, impl Host>,
         senior: bool,
+        exits: impl Fn() -> u32,
     ) -> Option<Hold<'r>> {
-        let lowered = call.sleep_on(self.semaphore(gate), senior, || call.is_shut_out());
+        let semaphore = self.semaphore(gate);
+        let poll = || {
+            Poller::new(call.occupancy.address(), Polling::BeforeSleep, None).until(
+                call.deadline,
+                exits,
+                |_| semaphore.try_lower().then_some(()),
+            )
+        };
+        let lowered = call.occupancy.calls() < CROWD && poll().is_some()
+            || call.sleep_on(semaphore, senior, || call.is_shut_out());
         // SAFETY: as in `try_p`.
         lowered.then(|| unsafe { Hold::new(call.occupancy, Mode::Write) })
     }

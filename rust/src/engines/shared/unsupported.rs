@@ -53,6 +53,7 @@ impl Shared {
 
     unreachable_methods! {
         state() -> NonNull<[u8]>;
+        field(usize) -> Option<NonNull<i64>>;
         leave(Hold<'_>, bool) -> ();
         close() -> ();
         is_closed() -> bool;

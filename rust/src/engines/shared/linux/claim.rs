@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::layout::Header;
-use crate::sys;
+use crate::sys::{self, ANY_CHANNEL};
 use crate::wait::Timeout;
 
 /// How long a dead claimant can hold the others up, in nanoseconds, besides their nap.
@@ -48,7 +48,7 @@ impl Header {
             && self.claim.load(Relaxed) == ticket
             && self.claim.compare_exchange(ticket, 0, Relaxed, Relaxed).is_ok()
         {
-            sys::wake_all_shared(&self.claim);
+            sys::wake_all_shared(&self.claim, ANY_CHANNEL);
         }
     }
 }

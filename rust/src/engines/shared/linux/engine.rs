@@ -1,43 +1,29 @@
-//! Entering and leaving a shared region, keeping S1 to S4 of the engine's front page.
+//! Entering and leaving a shared region, keeping S1 to S6 of the engine's front page.
 
-use std::hint::spin_loop;
 use std::ptr::NonNull;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, compiler_fence};
 
+use super::changes::Sleeper;
 use super::claim::{self, RENEWAL};
 use super::layout::Header;
+use super::lookout::NAP;
 use super::mapping::Mapping;
 use crate::call::{Call, Ended, Error, Hold, Host, Start, WaiterInfo};
-use crate::sys;
-use crate::wait::crowding::{self, Mark};
-use crate::wait::{Deadline, List, Timeout};
+use crate::sys::{self, ANY_CHANNEL, Slept};
+use crate::wait::{List, Poller, Polling, Timeout};
 
 // The values of `phase`.
 const IDLE: u32 = 0;
 const IN_BODY: u32 = 1;
 const DAMAGED: u32 = 2;
 
-// The bits of `changes`. The rest counts bodies.
-const SLEEPERS: u32 = 1;
-const ONE_CHANGE: u32 = 2;
-
-/// docs/processes.md promises that a dead waiter holds others up for a nap and a lease at most.
-const NAP: Timeout = Timeout::from_nanos(50_000_000);
-/// A few time slices, so that `processes-buffer-4+4` seldom stands idle for a claimant with no CPU.
+/// A few time slices, so that the region seldom stands idle for a claimant that has no CPU.
 const STARVING: u64 = 10_000_000;
-/// When a waiter looks again before it yields, in nanoseconds. For a change it waits out the other
-/// side's turn in `processes-turns-2`. For the mutex it keeps out of the way, so that the holder gets
-/// a run of entries, which decides `processes-buffer` in C and in Python.
-const LOOKS_FOR_CHANGE: &[u64] = &[300, 600, 1200, 2400];
-const LOOKS_FOR_MUTEX: &[u64] = &[1500, 6000, 25_000, 60_000];
-/// It polls for the mutex again only if it lost it this soon. Then it sleeps, and comes to its claim.
-const POLLS_AGAIN: u64 = 25_000;
-/// Enough for a pass through `processes-turns-8`.
-const YIELDS: u32 = 8;
 
-fn advance(changes: u32) -> Option<u32> {
-    Some((changes & !SLEEPERS).wrapping_add(ONE_CHANGE))
+/// A signal sends the call back to the wait path, which lets the host act on it and then goes on.
+fn unless_signalled(slept: Slept) -> Result<(), Error> {
+    if slept == Slept::Signalled { Err(Error::Timeout) } else { Ok(()) }
 }
 
 /// One process's handle on a shared region.
@@ -63,65 +49,106 @@ impl Shared {
         self.mapping.state()
     }
 
+    pub(crate) fn field(&self, offset: usize) -> Option<NonNull<i64>> {
+        self.mapping.field(offset)
+    }
+
     /// Waits until the call is inside with its guard true, or until its deadline.
     pub(crate) fn wait<'r>(
         &self,
         call: &mut Call<'r, '_, impl Host>,
         start: Start<'r>,
     ) -> Result<Hold<'r>, Ended> {
-        let header = self.header();
         match start {
             Start::Outside => {}
             Start::GuardFalse(hold) => self.leave(hold, false),
             Start::SteppingOut(hold) => self.leave(hold, true),
         }
-        let mut polls = true;
+        let (mut sleeper, mut poller) = (Sleeper::new(&self.mapping), self.poller());
         loop {
-            let hold = self.lock(call)?;
-            self.last_entrant.store(header.mutex.owner(), Relaxed);
-            hold.occupy();
-            let sound = header.phase.load(Relaxed) == IDLE; // S1
-            if !sound {
-                header.phase.store(DAMAGED, Relaxed);
-            }
-            let tested = if self.shuts_out(call) {
-                Err(Error::Closed.into())
-            } else if sound || call.returning || call.terms.repairs {
-                call.test(&hold)
-            } else {
-                Err(Error::OwnerDied.into())
-            };
-            if tested == Ok(true) {
-                if sound {
-                    header.phase.store(IN_BODY, Relaxed);
-                }
-                // S1. A kill comes between two instructions, so only the compiler could reorder.
-                compiler_fence(SeqCst);
-                return Ok(hold);
-            }
-            let seen = self.exits();
-            self.leave(hold, false);
-            tested?;
-            // A dead owner shows as a free mutex and a phase that is not idle.
-            let news = || {
-                self.exits() != seen
-                    || header.mutex.owner() == 0 && header.phase.load(Relaxed) != IDLE
-            };
-            let began = sys::now();
-            self.block_until(
-                call,
-                if polls { LOOKS_FOR_CHANGE } else { &[] },
-                &news,
-                &mut |until| {
-                    // Acquire: pairs with `close`.
-                    let word = header.changes.fetch_or(SLEEPERS, Acquire) | SLEEPERS;
-                    if word / ONE_CHANGE == seen && !self.is_closed() {
-                        sys::wait_shared(&header.changes, word, until.for_sleep());
+            let hold = self.lock(call, &mut poller)?;
+            let slept = sleeper.arrive();
+            match self.admit(call, &hold) {
+                Ok(true) => return Ok(hold),
+                Ok(false) => {}
+                Err(ended) => {
+                    // Whatever it was woken for is left to another.
+                    if slept.is_some() {
+                        self.mapping.call_again(&hold);
                     }
-                },
-            )?;
-            polls = sys::now() - began < crowding::LONG;
+                    self.leave(hold, false);
+                    return Err(ended);
+                }
+            }
+            // It polls first, as a waiter that nobody has to wake, and goes on the board only after that.
+            let polls = slept.is_none() && poller.is_willing();
+            sleeper.prepare(&call.request, slept, !polls, &hold);
+            self.leave(hold, false);
+            self.reason_to_stop(call)?;
+            if polls
+                && (self.poll(call, &mut poller, || sleeper.has_news())
+                    || call.request.field.is_some())
+            {
+                continue;
+            }
+            self.wait_for_change(call, &mut sleeper)?;
+            poller = self.poller();
         }
+    }
+
+    /// Starts the call's body if it may. `false` means that its guard is false.
+    fn admit(&self, call: &Call<'_, '_, impl Host>, hold: &Hold<'_>) -> Result<bool, Ended> {
+        let header = self.header();
+        self.last_entrant.store(header.mutex.owner(), Relaxed);
+        hold.occupy();
+        let phase = header.phase.load(Relaxed); // S1
+        if phase != IDLE && phase != DAMAGED {
+            header.wake_everybody();
+            header.phase.store(DAMAGED, Relaxed);
+        }
+        if self.shuts_out(call) {
+            return Err(Error::Closed.into());
+        }
+        if phase != IDLE && !call.returning && !call.terms.repairs {
+            return Err(Error::OwnerDied.into());
+        }
+        let passes = call.test(hold)?;
+        if passes && phase == IDLE {
+            header.find_lookout(hold); // S6
+            header.phase.store(IN_BODY, Relaxed);
+        }
+        // S1. A kill comes between two instructions, so only the compiler could reorder.
+        compiler_fence(SeqCst);
+        Ok(passes)
+    }
+
+    fn wait_for_change(
+        &self,
+        call: &mut Call<'_, '_, impl Host>,
+        sleeper: &mut Sleeper<'_>,
+    ) -> Result<(), Error> {
+        let (header, deadline, terms) = (self.header(), call.deadline, call.terms);
+        let must_stop = || self.is_closed() || terms.check_token().is_err();
+        let interrupt = || header.wake_everybody();
+        self.block(call, &mut || {
+            let mut sleep = || sleeper.sleep(deadline, must_stop);
+            let slept = match terms.token {
+                Some(token) => token.calling(&interrupt, sleep),
+                None => sleep(),
+            };
+            // A dead owner shows as a free mutex and a phase that is not idle.
+            let has_died = header.mutex.owner() == 0 && header.phase.load(Relaxed) != IDLE;
+            unless_signalled(slept)?;
+            if slept == Slept::TimedOut && deadline.has_passed() {
+                return Err(Error::Timeout);
+            }
+            Ok(sleeper.has_news() || has_died)
+        })
+    }
+
+    fn reason_to_stop(&self, call: &Call<'_, '_, impl Host>) -> Result<(), Error> {
+        let closed = self.shuts_out(call).then_some(Error::Closed);
+        closed.or_else(|| call.own_reason_to_stop()).map_or(Ok(()), Err)
     }
 
     fn shuts_out(&self, call: &Call<'_, '_, impl Host>) -> bool {
@@ -129,7 +156,11 @@ impl Shared {
     }
 
     /// Takes the mutex, keeping S4.
-    fn lock<'r>(&self, call: &mut Call<'r, '_, impl Host>) -> Result<Hold<'r>, Error> {
+    fn lock<'r>(
+        &self,
+        call: &mut Call<'r, '_, impl Host>,
+        poller: &mut Poller,
+    ) -> Result<Hold<'r>, Error> {
         let header @ Header { mutex, claim, .. } = self.header();
         let (mut began, mut ticket, mut woken) = (None, 0, false);
         let result = loop {
@@ -147,24 +178,32 @@ impl Shared {
                 ticket = claim::ticket(call.seniority.since.unwrap_or(now));
                 now
             });
-            let looks = if sys::now() - began < POLLS_AGAIN { LOOKS_FOR_MUTEX } else { &[] };
             let is_open = || mutex.owner() == 0 && header.admits(ticket);
-            let waited = self.block_until(call, looks, &is_open, &mut |until| {
+            if let Err(error) = self.reason_to_stop(call) {
+                break Err(error);
+            }
+            if self.poll(call, poller, is_open) {
+                continue;
+            }
+            let deadline = call.deadline;
+            let waited = self.block(call, &mut || {
+                let until = deadline.min(Timeout::from_nanos(NAP).start()); // S3
                 if sys::now() - began > STARVING {
                     header.stake_claim(ticket);
                 }
-                match header.live_claim() {
-                    0 => woken |= mutex.sleep(until),
-                    claimed if claimed == ticket => {
-                        woken |= mutex.sleep(until.min(RENEWAL.start()))
+                let claimed = header.live_claim();
+                let slept = if claimed == 0 || claimed == ticket {
+                    let slept =
+                        mutex.sleep(if claimed == 0 { until } else { until.min(RENEWAL.start()) });
+                    woken |= slept == Slept::Woken;
+                    slept
+                } else {
+                    if std::mem::take(&mut woken) {
+                        mutex.wake_all(); // the claimant is among them
                     }
-                    claimed => {
-                        if std::mem::take(&mut woken) {
-                            mutex.wake_all(); // the claimant is among them
-                        }
-                        sys::wait_shared(claim, claimed, until.for_sleep());
-                    }
-                }
+                    sys::wait_shared(claim, claimed, ANY_CHANNEL, until.for_sleep())
+                };
+                unless_signalled(slept).map(|()| is_open())
             });
             if let Err(error) = waited {
                 break Err(error);
@@ -177,82 +216,70 @@ impl Shared {
         result
     }
 
-    /// Waits until `ready`, or until the call must stop. It polls first if there are `looks`.
+    /// Stands in line and calls `sleep`, until that says it is over or the call must stop.
     #[inline(never)]
-    fn block_until(
+    fn block(
         &self,
         call: &mut Call<'_, '_, impl Host>,
-        looks: &[u64],
-        ready: &dyn Fn() -> bool,
-        sleep: &mut dyn FnMut(Deadline),
+        sleep: &mut dyn FnMut() -> Result<bool, Error>,
     ) -> Result<(), Error> {
-        let stop = |call: &Call<'_, '_, _>| {
-            self.shuts_out(call).then_some(Error::Closed).or_else(|| call.own_reason_to_stop())
-        };
-        stop(call).map_or(Ok(()), Err)?;
+        let now = sys::now();
         call.host.detached(|| {
-            if !looks.is_empty() && self.poll(looks, ready) {
-                return Ok(());
-            }
-            let now = sys::now();
             self.waiters.with_member(call.waiter_info(now, false), || {
                 call.stand_in_line(now);
-                while !ready() {
-                    stop(call).map_or(Ok(()), Err)?;
-                    sleep(call.deadline.min(NAP.start())); // S3
+                while !sleep()? {
+                    self.reason_to_stop(call)?;
                 }
                 Ok(())
             })
         })
     }
 
-    fn poll(&self, looks: &[u64], ready: &dyn Fn() -> bool) -> bool {
-        let mark = Mark {
-            region: std::ptr::from_ref(self.header()).addr(),
-            exits: self.exits(),
-            time: sys::now(),
-        };
-        let spin = |&look: &u64| {
-            while sys::now() < mark.time + look {
-                spin_loop();
-            }
-            ready()
-        };
-        looks.iter().any(spin)
-            || crowding::may_yield(mark)
-                && (0..YIELDS).take_while(|_| crowding::yield_now(mark)).any(|_| ready())
+    fn poller(&self) -> Poller<'static> {
+        Poller::new(std::ptr::from_ref(self.header()).addr(), Polling::BeforeSleep, None)
+    }
+
+    /// Waits a moment for `ready` without sleeping, and says whether it came.
+    fn poll(
+        &self,
+        call: &Call<'_, '_, impl Host>,
+        poller: &mut Poller,
+        ready: impl Fn() -> bool,
+    ) -> bool {
+        poller.is_willing()
+            && call
+                .host
+                .detached(|| {
+                    poller.until(call.deadline, || self.exits(), |_| ready().then_some(()))
+                })
+                .is_some()
     }
 
     pub(crate) fn leave(&self, hold: Hold<'_>, changed: bool) {
         let Header { mutex, changes, phase, .. } = self.header();
-        let (address, mut sleepers) = (std::ptr::from_ref(changes), false);
+        let (address, mut wakes_all) = (std::ptr::from_ref(changes), false);
         hold.vacate();
         // The child of a fork inherits this handle's record of a holder, but not the mutex.
         if !mutex.has_my_id() {
             return hold.end();
         }
         if changed {
-            sleepers = changes
-                .fetch_update(Relaxed, Relaxed, advance)
-                .is_ok_and(|word| word & SLEEPERS != 0);
+            wakes_all = self.mapping.announce_change(&hold); // S2, S5
             // Release: S1 again, after the body's writes.
             let _ = phase.compare_exchange(IN_BODY, IDLE, Release, Relaxed);
         }
         mutex.unlock(hold);
-        if sleepers {
-            sys::wake_all_shared(address); // S2
+        if wakes_all {
+            sys::wake_all_shared(address, ANY_CHANNEL);
         }
     }
 
     pub(crate) fn close(&self) {
-        let Header { mutex, changes, claim, closed, .. } = self.header();
-        closed.store(1, Relaxed);
-        // It counts as a change, or a waiter on its way to sleep could find the word as it left it.
-        // Release: pairs with a sleeper's `fetch_or`, which then sees that the region is closed.
-        let _ = changes.fetch_update(Release, Relaxed, advance);
-        sys::wake_all_shared(changes);
-        sys::wake_all_shared(claim);
-        mutex.wake_all();
+        let header = self.header();
+        header.closed.store(1, Relaxed);
+        header.wake_everybody();
+        sys::wake_all_shared(&header.claim, ANY_CHANNEL);
+        header.mutex.wake_all();
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -280,6 +307,6 @@ impl Shared {
     }
 
     pub(crate) fn exits(&self) -> u32 {
-        self.header().changes.load(Relaxed) / ONE_CHANGE
+        self.header().change_count()
     }
 }

@@ -6,6 +6,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
+use super::board::Board;
 use super::mutex::RobustMutex;
 use crate::engines::shared::refusal::{HEADER_SIZE, Refusal};
 use crate::sys::races;
@@ -23,7 +24,7 @@ pub(super) struct Header {
     /// Of the header and the state together.
     size: AtomicU64,
     pub(super) claim_renewed: AtomicU64,
-    reserved: [AtomicU64; 4],
+    pub(super) board: Board,
     // The second cache line has everything that an entry changes.
     pub(super) mutex: RobustMutex,
     pub(super) changes: AtomicU32,
@@ -85,7 +86,7 @@ impl Header {
             machine: MACHINE.into(),
             size: (size as u64).into(),
             claim_renewed: 0.into(),
-            reserved: Default::default(),
+            board: Board::default(),
             mutex: RobustMutex::new(),
             changes: 0.into(),
             phase: 0.into(),

@@ -8,6 +8,7 @@ use std::os::fd::AsRawFd;
 use std::ptr::NonNull;
 
 use super::layout::Header;
+use crate::call::Hold;
 use crate::engines::shared::refusal::Refusal;
 
 #[repr(C)]
@@ -57,6 +58,24 @@ impl Mapping {
         // SAFETY: as in `header`. The state follows it.
         let start = unsafe { NonNull::new_unchecked(self.start.add(size_of::<Header>())) };
         NonNull::slice_from_raw_parts(start, self.header().state_size())
+    }
+
+    /// The integer at `offset` in the state, if it is aligned and wholly within it.
+    pub(super) fn field(&self, offset: usize) -> Option<NonNull<i64>> {
+        let state = self.state();
+        let fits = offset.is_multiple_of(8) && offset < state.len() / 8 * 8;
+        // SAFETY: it is within the mapping.
+        fits.then(|| unsafe { state.cast::<u8>().add(offset) }.cast())
+    }
+
+    /// The reverse of [`field`](Self::field).
+    pub(super) fn offset_of(&self, field: NonNull<i64>) -> usize {
+        field.addr().get().wrapping_sub(self.state().addr().get())
+    }
+
+    pub(super) fn read_field(&self, offset: usize, _: &Hold<'_>) -> Option<i64> {
+        // SAFETY: it is within the state, and this thread holds the region.
+        self.field(offset).map(|field| unsafe { field.read() })
     }
 }
 

@@ -6,11 +6,14 @@
 //! | `layout`, `mapping` | the stored format, and the memory that holds it |
 //! | `names`, `creation`, `namespace`, `files` | regions that are files in `/dev/shm` |
 
+mod board;
+mod changes;
 mod claim;
 mod creation;
 mod engine;
 mod files;
 mod layout;
+mod lookout;
 mod mapping;
 mod mutex;
 mod names;

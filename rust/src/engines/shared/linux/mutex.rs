@@ -14,11 +14,14 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 use libc::{FUTEX_TID_MASK, FUTEX_WAITERS};
 
 use crate::call::{Hold, Mode, Occupancy};
-use crate::sys;
+use crate::sys::{self, ANY_CHANNEL, Slept};
 use crate::wait::Deadline;
 
 #[repr(C, align(8))]
 pub(super) struct RobustMutex(UnsafeCell<[u32; 12]>);
+
+// SAFETY: it is a mutex.
+unsafe impl Sync for RobustMutex {}
 
 const _: () = assert!(size_of::<libc::pthread_mutex_t>() <= size_of::<RobustMutex>());
 
@@ -117,9 +120,10 @@ impl RobustMutex {
 
     /// Sleeps until it may be free. A thread that was woken owes the other sleepers a
     /// [`pass_wake_on`](Self::pass_wake_on), unless it sleeps again.
-    pub(super) fn sleep(&self, deadline: Deadline) -> bool {
-        self.ask_for_wake()
-            .is_some_and(|word| sys::wait_shared(self.word(), word, deadline.for_sleep()))
+    pub(super) fn sleep(&self, deadline: Deadline) -> Slept {
+        self.ask_for_wake().map_or(Slept::NotAtAll, |word| {
+            sys::wait_shared(self.word(), word, ANY_CHANNEL, deadline.for_sleep())
+        })
     }
 
     pub(super) fn pass_wake_on(&self) {
@@ -129,7 +133,7 @@ impl RobustMutex {
     }
 
     pub(super) fn wake_all(&self) {
-        sys::wake_all_shared(self.word());
+        sys::wake_all_shared(self.word(), ANY_CHANNEL);
     }
 
     fn ask_for_wake(&self) -> Option<u32> {

@@ -1,0 +1,100 @@
+//! Objects that can be awaited, and are neither coroutines nor futures.
+
+use std::ffi::{CStr, c_int};
+use std::ptr;
+
+use pyo3::exceptions::PyStopIteration;
+use pyo3::ffi::{self, PyObject};
+use pyo3::prelude::*;
+
+use super::class::{self, Contents};
+use super::{Fallible, Object, calls, methods};
+
+pub(crate) enum Progress<'py> {
+    /// It is suspended, and this goes to the event loop.
+    Yields(Object<'py>),
+    Returns(Object<'py>),
+}
+
+pub(crate) trait Awaitable: Contents {
+    fn resume<'py>(&self, py: Python<'py>) -> Fallible<Progress<'py>>;
+
+    /// An exception is being thrown into the coroutine that awaits it, which may be for good.
+    fn interrupt(&self, _: Python<'_>, _for_good: bool) -> Fallible<()> {
+        Ok(())
+    }
+}
+
+/// Makes the class. Call it on import.
+pub(crate) fn define<T: Awaitable>(py: Python<'_>, name: &'static CStr) -> PyResult<()> {
+    let slots = [
+        (ffi::Py_am_await, ffi::PyObject_SelfIter as _),
+        (ffi::Py_tp_iter, ffi::PyObject_SelfIter as _),
+        (ffi::Py_tp_iternext, next::<T> as _),
+        (ffi::Py_am_send, send::<T> as _),
+    ];
+    // SAFETY: each slot has a function of its kind, written for this class.
+    unsafe { T::class().define_with(py, name, 0, &slots) }?;
+    let methods = methods::of_class::<T>(py);
+    methods.add(c"close", c"", |awaitable, call| {
+        awaitable.interrupt(call.py(), true).map(|()| call.py().None().into_bound(call.py()))
+    })?;
+    methods.add(c"throw", c"", |awaitable, call| {
+        awaitable.interrupt(call.py(), false)?;
+        // The older form has the class, the exception and the traceback.
+        let [error] = call.exactly().or_else(|_| {
+            call.exactly().map(|[kind, error, _]| [if error.is_none() { kind } else { error }])
+        })?;
+        Err(PyErr::from_value(error.to_owned()).into())
+    })
+}
+
+/// # Safety
+///
+/// The thread is attached, `this` is of `T`'s class, and `result` is writable.
+unsafe extern "C" fn send<T: Awaitable>(
+    this: *mut PyObject,
+    _sent: *mut PyObject,
+    result: *mut *mut PyObject,
+) -> c_int {
+    const FAILED: c_int = -1;
+    const RETURNED: c_int = 0;
+    const YIELDED: c_int = 1;
+
+    // SAFETY: the caller's promise.
+    let (py, awaitable) = unsafe { (Python::assume_attached(), class::value::<T>(this)) };
+    let mut outcome = FAILED;
+    let value = methods::answer(py, || {
+        let value;
+        (outcome, value) = match awaitable.resume(py)? {
+            Progress::Yields(value) => (YIELDED, value),
+            Progress::Returns(value) => (RETURNED, value),
+        };
+        Ok(value)
+    });
+    // SAFETY: as above.
+    unsafe { result.write(value) };
+    outcome
+}
+
+unsafe extern "C" fn next<T: Awaitable>(this: *mut PyObject) -> *mut PyObject {
+    // SAFETY: Python calls it on an attached thread, for an instance.
+    let (py, awaitable) = unsafe { (Python::assume_attached(), class::value::<T>(this)) };
+    let mut yielded = ptr::null_mut();
+    let none = methods::answer(py, || {
+        match awaitable.resume(py)? {
+            Progress::Yields(value) => yielded = value.into_ptr(),
+            // NULL with no exception set stands for a result of `None`.
+            Progress::Returns(value) if value.is_none() => {}
+            Progress::Returns(value) => {
+                let stop = calls::call(&py.get_type::<PyStopIteration>(), &value)?;
+                // SAFETY: it is an exception of that class.
+                unsafe { ffi::PyErr_SetObject(ffi::PyExc_StopIteration, stop.as_ptr()) };
+            }
+        }
+        Ok(py.None().into_bound(py))
+    });
+    // SAFETY: it is NULL or a new reference.
+    unsafe { ffi::Py_XDECREF(none) };
+    yielded
+}

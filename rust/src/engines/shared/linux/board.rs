@@ -1,0 +1,182 @@
+//! The board in the header, where waiters for a field post what they wait for. It keeps S5 and S6.
+//!
+//! They sleep on the same word as all other waiters, so that a process which knows nothing of the
+//! board still wakes them. But each listens only to some of that word's 32 *channels*:
+//!
+//! | who | its channel | an exit wakes |
+//! |---|---|---|
+//! | a waiter for anything but a field | `GUARDS` | all, always |
+//! | one whose condition is on a *notice* | that notice's | one, if the condition is true |
+//! | one that found no notice free, on the *tracked* field | one of 24, by its target | all, if the field reached or left such a target |
+//! | one that found the board full | `GUARDS` | all, always |
+//!
+//! Nothing here is a count or a queue that a death could leave wrong. The kernel knows who sleeps,
+//! and whatever is not posted again for a second or two is void.
+//!
+//! Relaxed throughout: the board belongs to the mutex's owner, and a stale look only wakes somebody
+//! in vain or leaves them to their nap.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
+
+use super::lookout::Lookout;
+use crate::call::{Goal, Relation};
+
+pub(super) const GUARDS: u32 = 1;
+pub(super) const FIELDS: u32 = !GUARDS;
+const NOTICES: usize = 2;
+const FIRST_TARGET_CHANNEL: u32 = 8;
+const TARGET_CHANNELS: i64 = 24;
+
+/// A notice has a channel for its lookout apart from the one for its other waiters.
+fn notice_channel(notice: usize, is_lookout: bool) -> u32 {
+    2 << (2 * notice + usize::from(is_lookout))
+}
+
+fn target_channel(target: i64) -> u32 {
+    1 << (FIRST_TARGET_CHANNEL + target.rem_euclid(TARGET_CHANNELS) as u32)
+}
+
+/// A field, and when it was last posted. 0 is none.
+///
+/// | bits | |
+/// |---|---|
+/// | 0-5 | the second, modulo 64 |
+/// | 6-7 | on a notice, the relation |
+/// | 8-31 | 1 plus the field's offset in words |
+#[derive(Clone, Copy)]
+struct Posting(u32);
+
+const SECOND: u32 = 63;
+
+fn second(now: u64) -> u32 {
+    (now / 1_000_000_000) as u32 & SECOND
+}
+
+impl Posting {
+    fn new(offset: usize, relation: Relation, now: u64) -> Option<Self> {
+        let field = u32::try_from(offset / 8 + 1).ok()?.checked_mul(1 << 8)?;
+        Some(Self(field | (relation as u32) << 6 | second(now)))
+    }
+
+    fn offset(self) -> usize {
+        (self.0 as usize >> 8).wrapping_sub(1).wrapping_mul(8)
+    }
+
+    fn relation(self) -> Relation {
+        Relation::ALL[self.0 as usize >> 6 & 3]
+    }
+
+    /// A waiter posts again after each nap, and no nap lasts a second.
+    fn is_live(self, now: u64) -> bool {
+        self.0 != 0 && second(now).wrapping_sub(self.0) & SECOND <= 1
+    }
+}
+
+/// Where a waiter has posted.
+#[derive(Clone, Copy)]
+pub(super) enum Place {
+    Notice(usize),
+    Tracked(i64),
+}
+
+impl Place {
+    pub(super) fn channels(self, is_lookout: bool) -> u32 {
+        match self {
+            Self::Notice(notice) => notice_channel(notice, is_lookout),
+            Self::Tracked(target) => target_channel(target),
+        }
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct Board {
+    pub(super) lookout: Lookout,
+    /// A [`Posting`].
+    tracked: AtomicU32,
+    /// The tracked field, as its waiters last saw it.
+    tracked_value: AtomicI64,
+    /// Each is a [`Posting`], below a 32-bit target.
+    notices: [AtomicU64; NOTICES],
+}
+
+impl Board {
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.tracked.load(Relaxed) == 0 && self.notices.iter().all(|it| it.load(Relaxed) == 0)
+    }
+
+    pub(super) fn clear(&self) {
+        self.tracked.store(0, Relaxed);
+        self.notices.iter().for_each(|notice| notice.store(0, Relaxed));
+    }
+
+    /// Posts a wait for the field at `offset`, which is `value` now, if there is room.
+    pub(super) fn post(&self, offset: usize, value: i64, goal: Goal, now: u64) -> Option<Place> {
+        let Goal::Key(relation, target) = goal else { return None };
+        let posting = Posting::new(offset, relation, now)?;
+        if let Ok(short) = i32::try_from(target) {
+            let new = u64::from(short as u32) << 32 | u64::from(posting.0);
+            let find = |fits: &dyn Fn(u64) -> bool| {
+                self.notices.iter().position(|notice| fits(notice.load(Relaxed)))
+            };
+            let same = find(&|old| (old ^ new) & !u64::from(SECOND) == 0);
+            if let Some(notice) = same.or_else(|| find(&|old| !Posting(old as u32).is_live(now))) {
+                self.notices[notice].store(new, Relaxed);
+                return Some(Place::Notice(notice));
+            }
+        }
+        let tracked = Posting(self.tracked.load(Relaxed));
+        (tracked.offset() == offset || !tracked.is_live(now)).then(|| {
+            self.tracked_value.store(value, Relaxed);
+            self.tracked.store(posting.0, Relaxed);
+            Place::Tracked(target)
+        })
+    }
+
+    /// Has `wake_one` wake a waiter for each notice whose condition is true. A notice that nobody
+    /// sleeps on is taken down, so no waiter may be on its way to sleep.
+    pub(super) fn call_notices(
+        &self,
+        now: u64,
+        read: impl Fn(usize) -> Option<i64>,
+        wake_one: impl Fn(u32) -> bool,
+    ) {
+        for (index, notice) in self.notices.iter().enumerate() {
+            let word = notice.load(Relaxed);
+            let posting = Posting(word as u32);
+            let goal = Goal::Key(posting.relation(), (word as i64) >> 32);
+            let stays = match read(posting.offset()).filter(|_| posting.is_live(now)) {
+                None => false,
+                Some(value) if !goal.is_met_by(value) => true,
+                // The lookout comes last, since it is there in case the others do not come.
+                Some(_) => [false, true].into_iter().any(|it| wake_one(notice_channel(index, it))),
+            };
+            if !stays && word != 0 {
+                notice.store(0, Relaxed);
+            }
+        }
+    }
+
+    /// Has `wake_all` wake those whose condition on the tracked field may have turned true. Whatever
+    /// its relation, that takes a move to, from or past its target.
+    pub(super) fn call_tracked(
+        &self,
+        now: u64,
+        read: impl Fn(usize) -> Option<i64>,
+        wake_all: impl Fn(u32),
+    ) {
+        let (posting, old) =
+            (Posting(self.tracked.load(Relaxed)), self.tracked_value.load(Relaxed));
+        match read(posting.offset()).filter(|_| posting.is_live(now)) {
+            Some(new) if new != old => {
+                let passed = (old.min(new)..=old.max(new)).take(TARGET_CHANNELS as usize);
+                wake_all(passed.fold(0, |channels, target| channels | target_channel(target)));
+                self.tracked_value.store(new, Relaxed);
+            }
+            None if posting.0 != 0 => self.tracked.store(0, Relaxed),
+            _ => {}
+        }
+    }
+}
