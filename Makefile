@@ -180,7 +180,11 @@ build/bench/native: $(wildcard bench/native/*.cc bench/native/*.h) include/whenl
 	$(CXX) -std=c++17 $(WARNINGS) $(CXXFLAGS) -DNDEBUG -Iinclude -pthread -rdynamic \
 		$(filter %.cc %.o,$^) $(LINK) -lrust_peers -labsl_synchronization -lnsync_cpp -ldl -o $@
 
-bench: $(LIBRARIES) build/bench/native python
+build/bench/rust-tasks: bench/rust-tasks/src/main.rs $(CORE)
+	$(CARGO) build --release --locked -p rust-tasks
+	install -D $(TARGET)/release/rust-tasks $@
+
+bench: $(LIBRARIES) build/bench/native build/bench/rust-tasks python
 	$(VENV)/python bench/run.py $(if $(QUICK),--quick) $(if $(ROW),--row "$(ROW)") $(if $(JSON),--json "$(JSON)")
 
 # Rewrites the tables and the chart in docs/ from docs/benchmark.json.

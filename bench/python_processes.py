@@ -4,9 +4,10 @@ The counters wrap at 256, which is a multiple of every number of slots and of pr
 """
 
 import multiprocessing
+import time
 
 from stopwatch import Stopwatch, main
-from whenlock import SharedRegion
+from whenlock import Field, SharedRegion
 
 forking = multiprocessing.get_context("fork")
 PUT, TAKEN, RING = 0, 1, 2
@@ -90,5 +91,54 @@ def turns(contender, rounds, processes):
     return result
 
 
+def cpu_ns(processes):
+    """The kernel names a process's CPU clock after its id."""
+    return sum(time.clock_gettime_ns(~process.pid << 3 | 2) for process in processes)
+
+
+def pool(contender, items, workers):
+    """Idle workers get an item every half millisecond."""
+    region, semaphore = SharedRegion(8), forking.Semaphore(0)
+    region.unlink()
+    ready, taken = forking.Barrier(workers + 1), forking.RawArray("q", workers)
+
+    def put():
+        if contender == "Semaphore":
+            return semaphore.release()
+        with region as state:
+            state.cast("q")[0] += 1
+
+    def take():
+        if contender == "Semaphore":
+            return semaphore.acquire()
+        with region.when_at_least(Field(0), 1) as state:
+            state.cast("q")[0] -= 1
+
+    def work(me):
+        ready.wait()
+        while True:
+            take()
+            taken[me] += 1
+
+    children = [forking.Process(target=work, args=(i,)) for i in range(workers)]
+    for child in children:
+        child.start()
+    ready.wait()
+    time.sleep(0.05)
+    watch, before = Stopwatch(), cpu_ns(children)
+    watch.start()
+    for _ in range(items):
+        put()
+        time.sleep(0.0005)
+    while sum(taken) < items:
+        time.sleep(0.0005)
+    result = watch.stop(items)
+    result["cpu_ns"] += (cpu_ns(children) - before) / items
+    assert sum(taken) == items
+    for child in children:
+        child.kill()
+    return result
+
+
 if __name__ == "__main__":
-    main(buffer=buffer, turns=turns)
+    main(buffer=buffer, turns=turns, pool=pool)

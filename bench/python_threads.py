@@ -35,34 +35,28 @@ def measure(entries, parts):
     return watch.stop(entries)
 
 
-def always(state=None):
-    return True
-
-
 def counter(contender, state):
     """Two functions on one lock: `count(rounds)`, and `sleep(target)`, which waits in vain."""
     region, changed, lock = Region(state), condition(contender), threading.Lock()
 
-    def with_region(rounds, count=0):
+    def with_region(rounds):
         for _ in range(rounds):
-            with region.when(always):
-                count += 1
-        return count
+            with region.when(lambda s: s.count >= 0) as s:
+                s.count += 1
 
-    def with_condition(rounds, count=0):
+    def with_condition(rounds):
         for _ in range(rounds):
             with changed:
-                changed.wait_for(always)
-                count += 1
+                changed.wait_for(lambda: state.count >= 0)
+                state.count += 1
                 changed.notify_all()
-        return count
 
-    def with_lock(rounds, count=0):
+    def with_lock(rounds):
         """The floor: a bare lock, which cannot wait for anything."""
         for _ in range(rounds):
             with lock:
-                count += always()
-        return count
+                if state.count >= 0:
+                    state.count += 1
 
     def sleep(target):
         if contender == "keyed":
@@ -85,9 +79,8 @@ def uncontended(contender, rounds, sleepers=0):
         before = time.process_time()
         time.sleep(0.01)
         busy = time.process_time() - before > 0.0025
-    counts = []
-    result = measure(rounds, [lambda: counts.append(count(rounds))])
-    assert counts == [rounds]
+    result = measure(rounds, [lambda: count(rounds)])
+    assert state.count == rounds
     return result
 
 

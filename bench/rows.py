@@ -1,15 +1,33 @@
 """What the benchmark measures: each row, its contenders, and what they are compared with."""
 
+import itertools
 import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 NATIVE = Path(__file__).resolve().parents[1] / "build/bench/native"
 
 FORMS = ("when", "delegate")
-PEERS = ("abseil", "nsync", "broadcast")
-OTHERS = ("rem", "by-hand", "rust-std", "parking_lot")
+PEERS = ("abseil", "nsync", "broadcast", "broadcast-late", "by-hand", "by-hand-late")
+RUST = ("rust-std", "parking_lot")
 BETWEEN_PROCESSES = ("buffer-1+1/64", "buffer-4+4", "turns-2", "turns-8")
+
+SHAPES = (
+    "pool",
+    "pipeline",
+    "request",
+    "trickle",
+    "phases",
+    "short-lock",
+    "long-lock",
+    "pairs",
+    "commit",
+)
+THREADS = (2, 8)
+WORK_US = (2, 10, 30, 200)
+TASKS = (10, 100, 1000, 10000)
+WORKERS = (4, 16, 64)
 
 
 @dataclass(frozen=True)
@@ -18,33 +36,33 @@ class Row:
     group: str
     problem: str
     ours: tuple[str, ...]
-    peers: tuple[str, ...]  # the best of these is the yardstick
+    peers: tuple[str, ...]  # the fastest of these is the yardstick
     others: tuple[str, ...] = ()
     setting: str = ""  # "crowded" or "one core"
-    script: str = ""  # what runs it, if not the native program
+    program: tuple = (NATIVE,)
 
 
-def native_rows() -> list[Row]:
+def working_rows() -> list[Row]:
+    names = ["{}-{}/{}".format(*each) for each in itertools.product(SHAPES, THREADS, WORK_US)]
+    return [Row(name, "working", name, ("when", "rem"), PEERS, RUST) for name in names]
+
+
+def tight_rows() -> list[Row]:
     listed = subprocess.run([NATIVE, "--list"], capture_output=True, text=True, check=True)
     rows = [
-        Row(name, name if name == "uncontended" else "contended", name, FORMS, PEERS, OTHERS)
+        Row(name, name if name == "uncontended" else "tight", name, FORMS, PEERS, ("rem", *RUST))
         for name in listed.stdout.split()
         if name != "read-mostly"
     ]
     rows.append(Row("read-mostly", "read", "read-mostly", ("read",), PEERS, ("when",)))
-    rows += [
-        Row(
-            f"{setting.replace(' ', '-')}-{problem}",
-            setting,
-            problem,
-            FORMS,
-            PEERS,
-            setting=setting,
-        )
-        for setting in ("crowded", "one core")
-        for problem in ("buffer-4+4", "turns-8")
-    ]
-    rows.append(Row("paced", "paced", "paced", FORMS, PEERS, ("by-hand",)))
+    for setting, problem in itertools.product(("crowded", "one core"), ("buffer-4+4", "turns-8")):
+        name = f"{setting.replace(' ', '-')}-{problem}"
+        rows.append(Row(name, setting, problem, FORMS, PEERS, setting=setting))
+    return rows
+
+
+def other_native_rows() -> list[Row]:
+    rows = [Row("paced", "paced", "paced", FORMS, PEERS)]
     for name in ("idle-100", "idle-1000", "idle-10000"):
         rows.append(Row(name, "idle", name, ("when", "keyed"), ("abseil", "nsync")))
         rows.append(Row(f"{name}-moving", "idle", f"{name}-moving", ("keyed",), ()))
@@ -52,23 +70,47 @@ def native_rows() -> list[Row]:
         rows.append(
             Row(f"processes-{problem}", "processes", problem, ("shared",), ("shared-pthread",))
         )
+    for name in (f"process-pool-{workers}" for workers in WORKERS):
+        rows.append(Row(name, "process pool", name, ("field",), ("sem_t",), ("guard",)))
     return rows
+
+
+def tokio_rows() -> list[Row]:
+    def row(shape, tasks):
+        # Futures that are not queued wake together, which takes minutes with 10,000 of them.
+        others, problem = ("when",) * (tasks <= 1000), f"{shape}-{tasks}"
+        program = (NATIVE.with_name("rust-tasks"),)
+        return Row(f"tokio-{problem}", "tokio", problem, ("queued",), ("tokio",), others, "", program)
+
+    return [row(*each) for each in itertools.product(("limit", "lock"), TASKS)]
 
 
 def python_rows() -> list[Row]:
     def row(kind, problem, ours, peers=(), others=()):
         name = "-".join(["python", kind, problem]).replace("-threads", "")
-        return Row(name, f"python {kind}", problem, ours, peers, others, script=f"python_{kind}.py")
+        program = (sys.executable, Path(__file__).with_name(f"python_{kind}.py"))
+        return Row(name, f"python {kind}", problem, ours, peers, others, program=program)
 
     both = ("when", "keyed")
     return [
         row("threads", "uncontended", ("when",), ("Condition",), ("aiologic", "Lock")),
-        row("threads", "buffer-4+4", ("when",), ("Condition",), ("aiologic", "Queue")),
+        row("threads", "buffer-4+4", ("when",), ("Condition", "Queue"), ("aiologic",)),
         row("threads", "turns-32", both, ("Condition",), ("aiologic",)),
         # No peer: a Condition's sleepers queue for the GIL once woken, so later exits find nobody.
         *[row("threads", f"idle-{sleepers}", both) for sleepers in (100, 1000)],
+        row("tasks", "uncontended", ("when",), ("Lock",)),
+        *[
+            row("tasks", f"{shape}-{tasks}", ("when",), (peer,))
+            for shape, peer in [("pool", "Queue"), ("limit", "Semaphore"), ("lock", "Lock")]
+            for tasks in TASKS
+        ],
         row("tasks", "turns-32", both, ("Condition",)),
         row("tasks", "buffer", ("when",), ("janus", "aiologic")),
         *[row("tasks", f"idle-{sleepers}", ("keyed",)) for sleepers in (100, 10000)],
         *[row("processes", problem, ("shared",), ("Condition",)) for problem in BETWEEN_PROCESSES],
+        *[row("processes", f"pool-{workers}", ("field",), ("Semaphore",)) for workers in WORKERS],
     ]
+
+
+def all_rows() -> list[Row]:
+    return working_rows() + tight_rows() + other_native_rows() + tokio_rows() + python_rows()

@@ -9,12 +9,11 @@ import platform
 import re
 import statistics
 import subprocess
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import report
-from rows import NATIVE, Row, native_rows, python_rows
+from rows import NATIVE, Row, all_rows
 
 CORES = sorted(os.sched_getaffinity(0))
 # The rows are sized for two cores. Those with more than two threads grow with the machine.
@@ -28,7 +27,7 @@ class Method:
     paced_items: int
 
 
-FULL = Method(runs=7, shortest_ms=100, paced_items=1000)
+FULL = Method(runs=5, shortest_ms=100, paced_items=1000)
 QUICK = Method(runs=3, shortest_ms=25, paced_items=100)
 
 
@@ -47,8 +46,7 @@ def surroundings(setting: str):
 
 def run_once(row: Row, contender: str, rounds: int, mode: str = "time") -> dict:
     """Each run is a new process, so nothing that a contender has learnt carries over."""
-    program = [sys.executable, Path(__file__).with_name(row.script)] if row.script else [NATIVE]
-    command = [*program, row.problem, contender, str(rounds), str(SCALE), mode]
+    command = [*row.program, row.problem, contender, str(rounds), str(SCALE), mode]
     return json.loads(
         subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=600).stdout
     )
@@ -57,11 +55,11 @@ def run_once(row: Row, contender: str, rounds: int, mode: str = "time") -> dict:
 class Timer:
     """Times one contender on one row. A run that was too short is repeated with more rounds."""
 
-    def __init__(self, row: Row, contender: str, method: Method):
+    def __init__(self, row: Row, contender: str, method: Method, rounds: int):
         self.row, self.contender, self.samples = row, contender, []
         # Beside busy loops, a short run shows only which cores its threads happened to start on.
         self.shortest_ns = method.shortest_ms * 1e6 * (5 if row.setting == "crowded" else 1)
-        self.rounds = method.paced_items if row.group == "paced" else 16
+        self.rounds = method.paced_items if row.group == "paced" else rounds
 
     def sample(self) -> None:
         while True:
@@ -77,7 +75,7 @@ class Timer:
         }
         del result["entries"]
         result["spread_ns"] = [pick(run["wall_ns"] for run in self.samples) for pick in (min, max)]
-        if not self.row.script and self.row.group not in ("paced", "processes", "read"):
+        if self.row.group in ("tight", "idle"):
             # Counting and timing each entry disturb a run, so they have runs of their own.
             counted = run_once(self.row, self.contender, self.rounds // 2 + 1, "count")
             result |= {key: counted[key] for key in ("guard_calls", "wakes")}
@@ -88,8 +86,11 @@ class Timer:
 
 
 def measure(row: Row, contenders: tuple[str, ...], method: Method) -> dict:
-    timers = [Timer(row, contender, method) for contender in contenders]
+    timers = [Timer(row, contender, method, 4) for contender in contenders]
     with surroundings(row.setting):
+        if row.group == "working":  # the contenders must get the same pieces of work
+            timers[0].sample()
+            timers = [Timer(row, each, method, timers[0].rounds) for each in contenders]
         for _ in range(method.runs):
             for timer in timers:
                 timer.sample()
@@ -114,7 +115,10 @@ def main() -> None:
     options = parser.parse_args()
     method = QUICK if options.quick else FULL
 
-    rows = native_rows() + python_rows()
+    calibrated = subprocess.run([NATIVE, "--calibrate"], capture_output=True, text=True, check=True)
+    os.environ["STEPS_PER_US"] = calibrated.stdout
+
+    rows = all_rows()
     if options.row:
         exact = [row for row in rows if options.row in (row.name, row.group)]
         names = ", ".join(row.name for row in rows)
@@ -124,12 +128,12 @@ def main() -> None:
             or parser.error(f"the rows are {names}")
         )
     elif options.quick:
-        rows = [row for row in rows if "10000" not in row.name]
+        rows = [row for row in rows if "10000" not in row.name and "/10" not in row.name]
 
     measured = {}
     document = {"machine": machine(), "method": vars(method), "rows": measured}
     for row in rows:
-        others = row.others if row.script or not options.quick else ()
+        others = () if options.quick else row.others
         measured[row.name] = measure(row, row.ours + row.peers + others, method)
         print(report.details(row.name, measured[row.name]), flush=True)
         options.json.write_text(json.dumps(document) + "\n")  # an interrupted run keeps its rows

@@ -72,6 +72,8 @@ struct abseil {
     }
 };
 
+// Signalling `late`, after the unlock, is faster on some rows and slower on others.
+template <bool late>
 struct broadcast {
     pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
     pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
@@ -80,13 +82,14 @@ struct broadcast {
         pthread_mutex_lock(&mutex);
         while (!s.guard(s.guard_ctx)) pthread_cond_wait(&changed, &mutex);
         s.body(s.ctx);
-        if (!s.reads) pthread_cond_broadcast(&changed);
+        if (!s.reads && !late) pthread_cond_broadcast(&changed);
         pthread_mutex_unlock(&mutex);
+        if (!s.reads && late) pthread_cond_broadcast(&changed);
     }
 };
 
 struct broadcast_between_processes {
-    broadcast *shared = static_cast<broadcast *>(shared_zeros(sizeof *shared));
+    broadcast<false> *shared = static_cast<broadcast<false> *>(shared_zeros(sizeof *shared));
 
     broadcast_between_processes() {
         pthread_mutexattr_t for_mutex;
@@ -120,6 +123,36 @@ struct by_hand : signals {
     }
 };
 
+// The same signals, sent after the unlock.
+struct by_hand_late : by_hand {
+    using by_hand::by_hand;
+
+    // What does not fit is sent at once.
+    struct kept : signals {
+        struct signal {
+            void (*send)(signals *, int);
+            int condition;
+        } list[16];
+        signal *end = list;
+        by_hand *to;
+
+        void add(signal next) { end == std::end(list) ? next.send(to, next.condition) : void(*end++ = next); }
+    };
+
+    void run(const step &s) {
+        kept later;
+        later.to = this;
+        later.one = [](signals *self, int i) { static_cast<kept *>(self)->add({static_cast<kept *>(self)->to->one, i}); };
+        later.all = [](signals *self, int i) { static_cast<kept *>(self)->add({static_cast<kept *>(self)->to->all, i}); };
+        pthread_mutex_lock(&mutex);
+        while (!s.guard(s.guard_ctx)) pthread_cond_wait(&conditions[s.waits_on], &mutex);
+        s.body(s.ctx);
+        if (s.signal) s.signal(s.ctx, &later);
+        pthread_mutex_unlock(&mutex);
+        for (auto *each = later.list; each != later.end; each++) each->send(this, each->condition);
+    }
+};
+
 // nsync wants a guard that returns an int, so it gets the step and an adapter. The adapter and the
 // comparison are what let it see that two steps have the same guard.
 struct nsync_mutex {
@@ -137,7 +170,7 @@ struct nsync_mutex {
 
     void run(const step &s) {
         s.reads ? nsync::nsync_mu_rlock(&mutex) : nsync::nsync_mu_lock(&mutex);
-        nsync::nsync_mu_wait(&mutex, holds, &s, same);
+        if (!s.guard(s.guard_ctx)) nsync::nsync_mu_wait(&mutex, holds, &s, same);
         s.body(s.ctx);
         s.reads ? nsync::nsync_mu_runlock(&mutex) : nsync::nsync_mu_unlock(&mutex);
     }
@@ -154,8 +187,10 @@ lock *make_contender(const std::string &name, int conditions) {
     if (name == "rem") return new contender<plain<whenlock_when>>(WHENLOCK_REM);
     if (name == "abseil") return new contender<abseil>();
     if (name == "nsync") return new contender<nsync_mutex>();
-    if (name == "broadcast") return new contender<broadcast>();
+    if (name == "broadcast") return new contender<broadcast<false>>();
+    if (name == "broadcast-late") return new contender<broadcast<true>>();
     if (name == "by-hand") return new contender<by_hand>(conditions);
+    if (name == "by-hand-late") return new contender<by_hand_late>(conditions);
     if (name == "rust-std") return rust_std_contender();
     CHECK(name == "parking_lot");
     return rust_parking_lot_contender();

@@ -1,6 +1,6 @@
 // One run of one contender on one row, printed as JSON. bench/run.py decides what to run.
 //
-//     native --list
+//     native --list | --calibrate
 //     native ROW CONTENDER ROUNDS SCALE time|count|longest-wait
 #include <dlfcn.h>
 #include <linux/futex.h>
@@ -17,6 +17,8 @@
 #include <vector>
 
 #include "contenders.h"
+#include "process_pool.h"
+#include "working.h"
 
 namespace {
 
@@ -167,22 +169,24 @@ extern "C" long syscall(long number, ...) noexcept {
 }
 
 int main(int argc, char **argv) {
+    if (argc == 2 && argv[1] == std::string("--calibrate")) return std::printf("%g\n", calibrate()), 0;
     if (argc != 6) {
         for (size_t i = 0; i < scenario_count; i++) std::puts(scenarios[i].name);
         return argc == 2 && argv[1] == std::string("--list") ? 0 : 2;
     }
     std::string row = argv[1], name = argv[2], mode = argv[5];
     long rounds = std::stol(argv[3]);
-    int scale = std::stoi(argv[4]), sleepers;
+    int scale = std::stoi(argv[4]), sleepers, workers;
     counting = mode == "count";
 
     if (row == "paced") return paced(make_contender(name, 1), rounds), 0;
+    if (std::sscanf(argv[1], "process-pool-%d", &workers) == 1) return print(process_pool_run(name, workers, rounds)), 0;
     if (std::sscanf(argv[1], "idle-%d", &sleepers) == 1) {
         idle(make_contender(name, sleepers), sleepers, row.find("moving") != std::string::npos, rounds);
     }
 
     auto *found = std::find_if(scenarios, scenarios + scenario_count, [&](auto &s) { return row == s.name; });
-    CHECK(found != scenarios + scenario_count);
+    if (found == scenarios + scenario_count) return print(working_run(row, name, rounds, scale)), 0;
     scenario s = *found;
     if (s.first + s.second > 2) s.first *= scale, s.second *= scale;
     s.in_processes = name.rfind("shared", 0) == 0;

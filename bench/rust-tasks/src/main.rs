@@ -1,0 +1,103 @@
+//! One run of one contender on one row for tokio tasks, printed as JSON.
+//!
+//! usage: rust-tasks limit-TASKS|lock-TASKS queued|when|tokio ROUNDS
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use tokio::sync::{Barrier, Mutex, Semaphore};
+use tokio::task::{JoinSet, yield_now};
+use whenlock::{Condition, Options, Region};
+
+const PERMITS: usize = 10;
+
+/// What every contender does with its permit or its lock.
+async fn use_one_of(most: usize) {
+    static INSIDE: AtomicUsize = AtomicUsize::new(0);
+
+    assert!(INSIDE.fetch_add(1, Relaxed) < most);
+    yield_now().await;
+    INSIDE.fetch_sub(1, Relaxed);
+}
+
+async fn limit_by_region(options: Options<'static>) {
+    static FREE: Region<usize> = Region::new(PERMITS);
+
+    *FREE.when_async_with(Condition::guard(|free| *free > 0), options).await.unwrap() -= 1;
+    use_one_of(PERMITS).await;
+    *FREE.when_async_with(Condition::always(), options).await.unwrap() += 1;
+}
+
+async fn limit_by_tokio() {
+    static FREE: Semaphore = Semaphore::const_new(PERMITS);
+
+    let _permit = FREE.acquire().await.unwrap();
+    use_one_of(PERMITS).await;
+}
+
+async fn lock_by_region(options: Options<'static>) {
+    static LOCK: Region<()> = Region::new(());
+
+    let _held = LOCK.when_async_with(Condition::always(), options).await.unwrap();
+    use_one_of(1).await;
+}
+
+async fn lock_by_tokio() {
+    static LOCK: Mutex<()> = Mutex::const_new(());
+
+    let _held = LOCK.lock().await;
+    use_one_of(1).await;
+}
+
+/// The CPU time in nanoseconds, the sleeps, and the other context switches.
+fn readings() -> [f64; 3] {
+    // SAFETY: zero bytes are a `rusage`, and it is writable.
+    let used = unsafe {
+        let mut used = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut used);
+        used
+    };
+    let nanos = |time: libc::timeval| time.tv_sec as f64 * 1e9 + time.tv_usec as f64 * 1e3;
+    [nanos(used.ru_utime) + nanos(used.ru_stime), used.ru_nvcsw as f64, used.ru_nivcsw as f64]
+}
+
+async fn measure<F: Future + Send>(
+    tasks: usize,
+    rounds: usize,
+    item: impl Fn() -> F + Copy + Send + 'static,
+) {
+    let (start, mut all) = (&*Box::leak(Box::new(Barrier::new(tasks + 1))), JoinSet::new());
+    for _ in 0..tasks {
+        all.spawn(async move {
+            start.wait().await;
+            for _ in 0..rounds {
+                item().await;
+            }
+        });
+    }
+    let (began, before) = (Instant::now(), readings());
+    start.wait().await;
+    all.join_all().await;
+    let (wall, after, entries) = (began.elapsed(), readings(), (tasks * rounds) as f64);
+    let [cpu, sleeps, preemptions] = std::array::from_fn(|i| (after[i] - before[i]) / entries);
+    println!(
+        r#"{{"entries": {entries}, "wall_ns": {}, "cpu_ns": {cpu}, "sleeps": {sleeps}, "preemptions": {preemptions}}}"#,
+        wall.as_nanos() as f64 / entries
+    );
+}
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().collect();
+    let (shape, tasks) = arguments[1].split_once('-').unwrap();
+    let (tasks, rounds) = (tasks.parse().unwrap(), arguments[3].parse().unwrap());
+    let options = if arguments[2] == "queued" { Options::new().queued() } else { Options::new() };
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        match (shape, arguments[2] == "tokio") {
+            ("limit", true) => measure(tasks, rounds, limit_by_tokio).await,
+            ("limit", false) => measure(tasks, rounds, move || limit_by_region(options)).await,
+            (_, true) => measure(tasks, rounds, lock_by_tokio).await,
+            (_, false) => measure(tasks, rounds, move || lock_by_region(options)).await,
+        }
+    });
+}
