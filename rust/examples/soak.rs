@@ -107,6 +107,8 @@ fn attempt(
     let level: fn(&Shelf) -> i64 = |shelf| shelf.level;
     let keyed = if step > 0 {
         Condition::at_most(level, capacity - 1)
+    } else if random.one_in(2) {
+        Condition::not_equal(level, 0)
     } else {
         Condition::at_least(level, 1)
     };
@@ -118,6 +120,7 @@ fn attempt(
         Options::new().only_if(),
     ];
     let options = limits[random.below(4) as usize];
+    let of_task = if random.one_in(3) { Options::new() } else { Options::new().queued() };
     match random.below(if relay { 8 } else { 5 }) {
         0 => region.delegate_with(keyed, change, options),
         1 => region.delegate_with(Condition::guard(fits), change, options),
@@ -130,11 +133,9 @@ fn attempt(
         5 => region
             .read_with(Condition::guard(fits), options)
             .map(|held| !fits(&held) && unreachable!("a reader saw a change")),
-        6 => {
-            Ok(change(&mut *block_on(region.when_async_with(keyed, Options::new().token(&child)))?))
-        }
+        6 => Ok(change(&mut *block_on(region.when_async_with(keyed, of_task.token(&child)))?)),
         _ => {
-            let mut dropped_soon = pin!(region.when_async(fits));
+            let mut dropped_soon = pin!(region.when_async_with(Condition::guard(fits), of_task));
             match dropped_soon.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 Poll::Ready(held) => Ok(change(&mut *held?)),
                 Poll::Pending => Ok((delay(random.below(6)), false).1),

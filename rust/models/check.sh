@@ -1,12 +1,12 @@
 #!/bin/sh
 # Verifies the Spin models exhaustively. Needs `spin` and a C compiler.
 #
-# Usage: check.sh quick|full
+# Usage: check.sh quick|full [MODEL]
 set -eu
 
 case ${1-} in
-quick | full) extent=$1 ;;
-*) echo "usage: $0 quick|full" >&2; exit 2 ;;
+quick | full) extent=$1 only=${2-} ;;
+*) echo "usage: $0 quick|full [MODEL]" >&2; exit 2 ;;
 esac
 
 models=$(cd "$(dirname "$0")" && pwd)
@@ -40,6 +40,7 @@ verdict() {
 expect() {
     expected=$1 model=$2 processes=$3
     shift 3
+    [ "${only:-$model}" = "$model" ] || return 0
     defines=-DN=$processes search=-DSAFETY options=
     for flag; do
         case $flag in
@@ -86,7 +87,7 @@ expect passes        shared        2 CLAIMS TIMEOUTS CLOSE
 expect passes        shared        2 CRASHES TIMEOUTS
 expect Told          shared        2 CRASHES LATE_PHASE
 expect passes        turns         2 TIMEOUTS
-expect NoIdleDelay   turns         2 TIMEOUTS FORGET_TURN
+expect NoIdleDelay   turns         2 TIMEOUTS KEEP_TURN
 expect passes        board         2 CRASHES TIMEOUTS
 expect NoIdleDelay   board         2 CRASHES NO_LOOKOUT
 
@@ -111,7 +112,7 @@ if [ "$extent" = full ]; then
     expect NeverStuck    shared        2 CRASHES BLIND_NAP
     expect NeverStuck    shared        2 CRASHES CLAIMS ENDLESS_LEASE
     expect NoNapNeeded   shared        2 CLOSE QUIET_CLOSE
-    expect NoIdleDelay   turns         3 TIMEOUTS KEEP_TURN
+    expect NoIdleDelay   turns         3 TIMEOUTS FORGET_TURN
     expect NoIdleDelay   turns         3 TIMEOUTS HIDE_WAITERS
     expect R7            turns         3 SECOND_TURN
     expect NoIdleDelay   board         3 CRASHES OWN_COVER

@@ -21,7 +21,8 @@ fn sources() -> BTreeMap<Module, String> {
                 read(&path, &module, found);
             } else {
                 let text = fs::read_to_string(&path).unwrap();
-                let code = text.lines().map(|line| line.split("//").next().unwrap());
+                let shipped = text.split("\nmod tests {").next().unwrap();
+                let code = shipped.lines().map(|line| line.split("//").next().unwrap());
                 found.insert(module, code.collect::<Vec<_>>().join(" "));
             }
         }

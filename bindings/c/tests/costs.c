@@ -4,6 +4,7 @@
 #include <linux/seccomp.h>
 #include <stdatomic.h>
 #include <stddef.h>
+#include <stdlib.h>
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <time.h>
@@ -82,9 +83,36 @@ static void a_sleeping_waiter_uses_no_cpu(void) {
     CHECK(whenlock_close(&region) == WHENLOCK_OK && finish(&call) == WHENLOCK_CLOSED);
 }
 
+static _Thread_local long yields;
+
+int sched_yield(void) { return yields++, (int)syscall(SYS_sched_yield); }
+
+/* The first wait of a process has nothing to go by, and so polls if it may. */
+static long yields_in_a_first_wait(void) {
+    CHECK(whenlock_when_for(&region, never, increment, NULL, 100 * MILLISECOND) == WHENLOCK_TIMEOUT);
+    return yields;
+}
+
+static void a_variable_switches_polling_off(void) {
+    CHECK(setenv("WHENLOCK_SPIN", "0", 1) == 0 && yields_in_a_first_wait() == 0);
+}
+
+static void waits_that_polling_cannot_end_mostly_sleep_at_once(void) {
+    enum { WAITS = 1000 };
+    long polled = 0;
+    for (int i = 0; i < WAITS; i++) {
+        yields = 0;
+        CHECK(whenlock_when_for(&region, never, increment, NULL, MILLISECOND / 10) == WHENLOCK_TIMEOUT);
+        polled += yields > 0;
+    }
+    CHECK(polled < WAITS / 4);
+}
+
 const struct test tests[] = {
     TEST(no_entry_allocates),
     TEST(an_uncontended_entry_makes_no_system_call),
     TEST(a_sleeping_waiter_uses_no_cpu),
+    TEST(a_variable_switches_polling_off),
+    TEST(waits_that_polling_cannot_end_mostly_sleep_at_once),
     {NULL, NULL},
 };

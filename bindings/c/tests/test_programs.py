@@ -7,13 +7,13 @@ from toolchain import ROOT, attempt, build, build_c_tests, c_tests, run
 
 
 @pytest.mark.parametrize(
-    ("program", "test"), c_tests("api", "stress", "options", "hazards", "holds", "costs")
+    ("program", "test"), c_tests("api", "stress", "options", "hazards", "holds", "groups", "costs")
 )
 def test_c(program, test, engine):
     run(build_c_tests(program), test, engine)
 
 
-@pytest.mark.parametrize(("program", "test"), c_tests("processes"))
+@pytest.mark.parametrize(("program", "test"), c_tests("processes", "fields"))
 def test_shared_regions(program, test):
     run(build_c_tests(program), test, "relay")
 

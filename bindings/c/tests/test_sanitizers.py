@@ -61,6 +61,7 @@ def test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_librar
     assert done.returncode == 0, done.stderr
 
 
-def test_a_users_real_race_is_still_reported():
-    done = sanitized(build("racy", "-fsanitize=thread", C_TESTS / "racy.c", compiler="gcc"))
+@pytest.mark.parametrize("name", ["racy", "racy_readers"])
+def test_a_users_real_race_is_still_reported(name):
+    done = sanitized(build(name, "-fsanitize=thread", C_TESTS / f"{name}.c", compiler="gcc"))
     assert "data race" in done.stderr and "unprotected" in done.stderr

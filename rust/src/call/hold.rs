@@ -2,7 +2,8 @@
 //!
 //! A [`Hold`] cannot be copied, or sent to another thread. An engine makes one in the step that takes
 //! the region, and uses it up in the step that gives the region back. Everything between those steps
-//! asks for a `Hold` instead of a promise, and so is safe code.
+//! asks for a `Hold` instead of a promise, and so is safe code. While a caller is inside, its hold
+//! is only a promise, from which the `raw` and `watch` layers make the proof again.
 //!
 //! The proof does not say which region it is about. That needs no check, since the `raw` layer hands
 //! an engine the calls and the holds of its own region, and no others.

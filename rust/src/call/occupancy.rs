@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::mode::{Mode, Role};
 use super::read_holds;
 use crate::sys::atomics::{AtomicU32, AtomicUsize, const_fn};
-use crate::sys::{self, Priority};
+use crate::sys::{self, Priority, races};
 
 const ROLES: [Role; 4] = [Role::Entered, Role::Body, Role::Proxy, Role::Task];
 const ROLE: usize = 3;
@@ -131,6 +131,20 @@ impl Occupancy {
     #[inline]
     pub(crate) fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
+    }
+
+    /// Tells race detectors that what follows comes after all writers so far. If the thread
+    /// `is_alone`, it comes after all readers too.
+    pub(crate) fn note_arrival(&self, is_alone: bool) {
+        races::acquire(self);
+        if is_alone {
+            races::acquire(&self.holder);
+        }
+    }
+
+    /// The counterpart of [`note_arrival`](Self::note_arrival), for a thread that is still inside.
+    pub(crate) fn note_departure(&self) {
+        if self.writer().is_some() { races::release(self) } else { races::release(&self.holder) }
     }
 
     #[inline(always)]

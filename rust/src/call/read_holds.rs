@@ -87,8 +87,12 @@ impl Records {
 
     #[inline(always)]
     fn take(&self, record: &Cell<Record>) -> Record {
-        self.count.set(self.count.get() - 1);
-        record.replace(self.in_place[self.count.get()].get())
+        let count = self.count.replace(self.count.get() - 1);
+        // The newer ones move down, and so keep their order. Usually there are none.
+        let mut newer =
+            self.in_place[..count].iter().rev().take_while(|it| !std::ptr::eq(*it, record));
+        let Some(newest) = newer.next() else { return record.get() };
+        record.replace(newer.fold(newest.get(), |carried, place| place.replace(carried)))
     }
 
     /// Runs `work` on the heap's records of `address`, less those whose hold has moved away.
@@ -174,8 +178,13 @@ pub(crate) fn make_movable(address: usize, moved: &Moved) {
     struct Sweeper;
     impl Drop for Sweeper {
         fn drop(&mut self) {
-            mine().overflows.set(false);
-            mine().on_heap.take();
+            let mut stacks = mine().on_heap.take();
+            stacks.values_mut().for_each(|stack| stack.retain(|(_, moved)| moved.is_none()));
+            stacks.retain(|_, stack| !stack.is_empty());
+            mine().overflows.set(!stacks.is_empty());
+            if !stacks.is_empty() {
+                mine().on_heap.replace(stacks);
+            }
         }
     }
     thread_local!(static SWEEPER: Sweeper = const { Sweeper });
@@ -183,5 +192,22 @@ pub(crate) fn make_movable(address: usize, moved: &Moved) {
     let _ = SWEEPER.try_with(|_| ());
     if let Some(record) = take(address) {
         mine().on_heap(address, |stack| stack.push((record, Some(moved.clone()))));
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::{Role, add, remove, role, set_role};
+
+    #[test]
+    fn the_newest_record_of_a_region_counts_after_an_older_one_of_another_has_ended() {
+        for (address, its_role) in [(8, Role::Entered), (16, Role::Entered), (16, Role::Body)] {
+            add(address, 1);
+            set_role(address, its_role);
+        }
+        remove(8);
+        assert_eq!((role(8, 1), role(16, 1)), (None, Some(Role::Body)));
+        remove(16);
+        assert_eq!(role(16, 1), Some(Role::Entered));
     }
 }

@@ -161,7 +161,7 @@ impl RawRegion {
             attempt(hold, request)
         };
         hold.give_to_caller(role);
-        result.map_or_else(|ended| self.report(ended).result(), |()| Ok(Outcome::Inside))
+        result.map_or_else(|ended| self.before_answering(ended).result(), |()| Ok(Outcome::Inside))
     }
 
     /// How a wait from inside ends without stepping out, or `None` if it has to step out.
@@ -179,7 +179,7 @@ impl RawRegion {
             unsafe { (Hold::new(&self.occupancy, terms.mode), Erased::new(request)) };
         match self.call(request, &terms, &Native).test(&hold) {
             Ok(passes) => passes.then_some(Ok(Outcome::Inside)),
-            Err(ended) => Some(self.report(ended).result()),
+            Err(ended) => Some(self.before_answering(ended).result()),
         }
     }
 }

@@ -97,7 +97,7 @@ impl RawRegion {
     /// Comes before any answer on which the caller may free the region.
     pub(super) fn wait_for_closer(&self) {
         self.occupancy.wait_for_closer();
-        races::acquire(self);
+        self.occupancy.note_arrival(true);
     }
 
     /// How the calling thread holds the region, if it does.

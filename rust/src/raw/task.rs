@@ -142,7 +142,7 @@ impl<R: Request> TaskEntry<R> {
             }
             Err(ended) => {
                 relay.withdraw_task(&call, &mut self.wait);
-                region.report(ended).result()
+                region.before_answering(ended).result()
             }
         };
         self.finish(&call);

@@ -142,7 +142,7 @@ impl RawRegion {
             start = Start::Outside;
         };
         engine.give_up(call);
-        Err(self.report(ended))
+        Err(self.before_answering(ended))
     }
 
     pub(super) fn call<'r, 'a, H>(
@@ -167,11 +167,11 @@ impl RawRegion {
     #[cold]
     pub(super) fn step_back(&self, hold: Hold<'_>, ended: Ended, host: &impl Host) -> Ended {
         self.engine_ref().leave(hold, false, host);
-        self.report(ended)
+        self.before_answering(ended)
     }
 
     /// Does what has to come before a caller hears how its call ended.
-    pub(super) fn report(&self, ended: Ended) -> Ended {
+    pub(super) fn before_answering(&self, ended: Ended) -> Ended {
         if ended == Error::Closed.into() {
             self.wait_for_closer();
         }

@@ -74,7 +74,7 @@ pub(crate) fn wait_inside<'r>(
         watched.note_other_hold(check::before_wait(region, terms, true));
     }
     let result = watched.during(|request| attempt(hold, request));
-    races::acquire(region);
+    region.note_arrival();
     result
 }
 

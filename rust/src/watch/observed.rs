@@ -3,7 +3,6 @@
 use super::counters::LiveCounters;
 use super::settings::StoredSettings;
 use crate::call::{Hold, Host, Mode, Occupancy};
-use crate::sys::races;
 
 pub(crate) trait Observed {
     fn occupancy(&self) -> &Occupancy;
@@ -22,8 +21,12 @@ impl dyn Observed + '_ {
         self.settings()?.counters()
     }
 
+    pub(super) fn note_arrival(&self) {
+        self.occupancy().note_arrival(self.occupancy().writer().is_some());
+    }
+
     pub(super) fn begin_body(&self) {
-        races::acquire(self);
+        self.note_arrival();
         self.counters().inspect(|counters| counters.count_entry());
     }
 
@@ -33,7 +36,7 @@ impl dyn Observed + '_ {
         let sound = self.settings().filter(|_| applies).is_none_or(|settings| {
             settings.invariant_holds(std::ptr::from_ref(self).cast(), hold, host)
         });
-        races::release(self);
+        self.occupancy().note_departure();
         sound
     }
 }

@@ -61,9 +61,9 @@ impl<'a> Watched<'a> {
 
     fn on_owners_behalf<R>(&self, work: impl FnOnce() -> R) -> R {
         races::acquire(self);
-        races::acquire(self.region);
+        self.region.note_arrival();
         let result = work();
-        races::release(self.region);
+        self.region.occupancy().note_departure();
         races::release(self);
         result
     }

@@ -62,3 +62,47 @@ fn cancel_and_close_against_a_task() {
         closer.join();
     });
 }
+
+fn queued_entry(region: &Region<Number>) -> impl Future<Output = Result<(), Error>> {
+    let entry = region.when_async_with(Condition::guard(is_positive), Options::new().queued());
+    async { entry.await.map(|mut held| held.add(-1)) }
+}
+
+#[test]
+fn a_turn_passes_from_task_to_task() {
+    explore(Engine::Relay, 2, |region| {
+        let tasks = [(); 2].map(|()| spawn(region, |r| block_on(queued_entry(r))));
+        add(region, 2).unwrap();
+        tasks.into_iter().for_each(|task| task.join().unwrap());
+        assert_eq!(final_value(region), 0);
+    });
+}
+
+#[test]
+fn a_task_that_is_dropped_passes_its_turn_on() {
+    explore(Engine::Relay, 2, |region| {
+        let mut dropped = Box::pin(queued_entry(region));
+        assert!(dropped.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        let task = spawn(region, |r| block_on(queued_entry(r)));
+        let producer = spawn(region, |r| add(r, 1));
+        drop(dropped);
+        producer.join().unwrap();
+        task.join().unwrap();
+        assert_eq!(final_value(region), 0);
+    });
+}
+
+#[test]
+fn a_turn_ends_among_readers() {
+    explore(Engine::Relay, 2, |region| {
+        let mut dropped = Box::pin(queued_entry(region));
+        assert!(dropped.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        add(region, 1).unwrap();
+        let task = spawn(region, |r| block_on(queued_entry(r)));
+        let reader = spawn(region, |r| r.read(|_| true).map(drop));
+        drop(dropped);
+        reader.join().unwrap();
+        task.join().unwrap();
+        assert_eq!(final_value(region), 0);
+    });
+}

@@ -96,3 +96,20 @@ fn a_body_can_wait_on_a_key(engine: Engine) {
         assert_eq!(held.0, 8);
     });
 }
+
+on_both_engines!(not_equal_admits_every_target_but_the_keys_value);
+fn not_equal_admits_every_target_but_the_keys_value(engine: Engine) {
+    let level: fn(&Gauge) -> i64 = level;
+    for (before, after) in [(0, 1), (0, -1), (i64::MAX, i64::MIN), (i64::MIN, i64::MAX)] {
+        let gauge = &Region::with_engine((before, vec![]), engine);
+        thread::scope(|threads| {
+            // The oldest of the group is not eligible, so the others have to be found in the index.
+            waiter(threads, gauge, || gauge.when_equal(level, 7).is_ok());
+            let changed = waiter(threads, gauge, || gauge.when_not_equal(level, before).unwrap().0);
+            gauge.enter().unwrap().0 = before;
+            gauge.enter().unwrap().0 = after;
+            assert_eq!(changed.join().unwrap(), after);
+            gauge.close();
+        });
+    }
+}

@@ -20,4 +20,5 @@ mod relay;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod shared;
 mod tasks;
+mod turns;
 mod waiting_inside;

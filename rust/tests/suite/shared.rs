@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::thread;
 
-use whenlock::{Condition, Error, Options, SharedRegion};
+use whenlock::{Condition, Error, Field, Options, SharedHeld, SharedRegion};
 
 use crate::support::{SHORT, watched};
 
@@ -85,5 +85,34 @@ fn a_death_inside_is_reported_until_a_repair_succeeds() {
         assert_eq!(first.repair(|bytes| bytes[1] = bytes[0]), Ok(true));
         assert_eq!(first.repair_for(|_| unreachable!(), SHORT), Ok(false));
         assert_eq!(read(first), Ok(vec![1, 1]));
+    });
+}
+
+#[test]
+fn a_field_is_waited_for_through_another_handle_and_must_be_within_the_state() {
+    let name = format!("whenlock-test-field-{}", std::process::id());
+    let (first, second) =
+        (&SharedRegion::create(&name, 20).unwrap(), &SharedRegion::open(&name).unwrap());
+    SharedRegion::unlink(&name).unwrap();
+    let set = |bytes: &mut [u8], value: i64| bytes[8..16].copy_from_slice(&value.to_ne_bytes());
+    watched(|| {
+        thread::scope(|threads| {
+            let steps = [
+                (Field(8).at_most(-1), 5),
+                (Field(8).at_least(5), i64::MAX),
+                (Field(8).equal(i64::MAX), 3),
+            ];
+            for (condition, next) in steps {
+                let step = move |bytes: &mut SharedHeld<'_>| set(bytes, next);
+                threads.spawn(move || second.run_with(condition, step, Options::new()).unwrap());
+            }
+            first.run(|_| true, |bytes| set(bytes, -1)).unwrap();
+            first.run_with(Field(8).equal(3), |_| (), Options::new()).unwrap();
+        });
+        let run = |condition| first.run_with(condition, |_| (), Options::new().timeout(SHORT));
+        assert_eq!(run(Field(8).not_equal(3)), Err(Error::Timeout));
+        for offset in [4, 16, 24, usize::MAX - 7] {
+            assert_eq!(run(Field(offset).equal(0)), Err(Error::Invalid));
+        }
     });
 }

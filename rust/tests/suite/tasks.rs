@@ -32,7 +32,9 @@ fn tasks_and_threads_pass_every_item_once_under_random_cancellation() {
         async move {
             let (mut random, mut taken) = (Random(seed), vec![]);
             loop {
-                let mut entry = pin!(queue.when_async(|q: &VecDeque<u32>| !q.is_empty()));
+                let options = if seed % 3 == 1 { Options::new() } else { Options::new().queued() };
+                let has_item = Condition::guard(|q: &VecDeque<u32>| !q.is_empty());
+                let mut entry = pin!(queue.when_async_with(has_item, options));
                 let result = match random.below(3) {
                     0 => entry.await,
                     _ => {

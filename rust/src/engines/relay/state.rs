@@ -1,7 +1,7 @@
 //! The state word, whose bits the engine's front page explains.
 //!
-//! Only the steps in this file change who holds the region, so only they make a [`Hold`] or use one
-//! up. The other bits are *notes*, which the rest of the engine sets and clears as it likes.
+//! Only the steps in this file change who holds the region, so in this engine only they make a [`Hold`]
+//! or use one up. The other bits are *notes*, which the rest of the engine sets and clears as it likes.
 
 #![allow(unsafe_code, reason = "taking the region makes the proof of holding it")]
 

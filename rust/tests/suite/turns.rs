@@ -1,0 +1,204 @@
+//! Futures that are `queued` are woken one at a time. The tests poll them by hand, and count.
+
+use std::cell::Cell;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread;
+
+use whenlock::{AsyncHeld, CancelToken, Condition, Error, Options, Region};
+
+use crate::random::Random;
+use crate::support::{waiter, watched};
+
+const QUEUED: Options<'static> = Options::new().queued();
+
+#[derive(Default)]
+struct Stock {
+    items: i64,
+    evaluations: Cell<u32>,
+}
+
+fn items(stock: &Stock) -> i64 {
+    stock.evaluations.set(stock.evaluations.get() + 1);
+    stock.items
+}
+
+fn any() -> Condition<Stock, impl FnMut(&Stock) -> bool + Send> {
+    Condition::guard(|stock| items(stock) > 0)
+}
+
+#[derive(Default)]
+struct WakeCount(AtomicU32);
+
+impl Wake for WakeCount {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, Relaxed);
+    }
+}
+
+type Entered<'r> = Result<AsyncHeld<'r, Stock>, Error>;
+
+struct Task<'r> {
+    future: Pin<Box<dyn Future<Output = Entered<'r>> + 'r>>,
+    wakes: Arc<WakeCount>,
+}
+
+impl<'r> Task<'r> {
+    fn new(future: impl Future<Output = Entered<'r>> + 'r) -> Self {
+        Self { future: Box::pin(future), wakes: Arc::default() }
+    }
+
+    fn waiting(future: impl Future<Output = Entered<'r>> + 'r) -> Self {
+        let mut task = Self::new(future);
+        assert!(task.poll().is_pending());
+        task
+    }
+
+    fn is_woken(&self) -> bool {
+        self.wakes.0.load(Relaxed) > 0
+    }
+
+    fn poll(&mut self) -> Poll<Entered<'r>> {
+        self.wakes.0.store(0, Relaxed);
+        self.future.as_mut().poll(&mut Context::from_waker(&Waker::from(self.wakes.clone())))
+    }
+
+    fn enter(mut self) -> AsyncHeld<'r, Stock> {
+        let Poll::Ready(held) = self.poll() else { panic!("it has to wait") };
+        held.unwrap()
+    }
+}
+
+fn pool<'r>(region: &'r Region<Stock>, size: usize, options: Options<'r>) -> Vec<Task<'r>> {
+    (0..size).map(|_| Task::waiting(region.when_async_with(any(), options))).collect()
+}
+
+fn woken(tasks: &[Task<'_>]) -> Vec<usize> {
+    (0..tasks.len()).filter(|&task| tasks[task].is_woken()).collect()
+}
+
+#[test]
+fn one_item_wakes_one_task_and_takes_as_many_evaluations_however_many_wait() {
+    let evaluations = [10, 1000].map(|size| {
+        let region = Region::<Stock>::default();
+        let mut tasks = pool(&region, size, QUEUED);
+        *region.enter().unwrap() = Stock::default();
+        for _ in 0..5 {
+            region.enter().unwrap().items += 1;
+            assert_eq!(woken(&tasks), [0]);
+            tasks.remove(0).enter().items -= 1;
+            assert_eq!(woken(&tasks), []);
+        }
+        region.enter().unwrap().evaluations.get()
+    });
+    assert_eq!(evaluations[0], evaluations[1]);
+}
+
+#[test]
+fn futures_that_promise_nothing_are_all_woken() {
+    let region = Region::<Stock>::default();
+    let tasks = pool(&region, 3, Options::new());
+    region.enter().unwrap().items = 1;
+    assert_eq!(woken(&tasks), [0, 1, 2]);
+}
+
+#[test]
+fn the_turn_passes_on_when_a_task_enters_is_dropped_or_is_cancelled() {
+    let (region, token) = (Region::<Stock>::default(), CancelToken::new());
+    let mut tasks = pool(&region, 2, QUEUED);
+    tasks.extend(pool(&region, 1, QUEUED.token(&token)));
+    tasks.extend(pool(&region, 2, QUEUED));
+    region.enter().unwrap().items = 9;
+
+    assert_eq!(woken(&tasks), [0]);
+    drop(tasks.remove(0).enter());
+    assert_eq!(woken(&tasks), [0]);
+    drop(tasks.remove(0));
+    assert_eq!(woken(&tasks), [0]);
+    token.cancel();
+    assert!(matches!(tasks.remove(0).poll(), Poll::Ready(Err(Error::Cancelled))));
+    assert_eq!(woken(&tasks), [0]);
+}
+
+#[test]
+fn a_task_that_loses_keeps_its_place_and_passes_the_turn_to_one_that_can_go() {
+    let region = Region::<Stock>::default();
+    let mut tasks = pool(&region, 2, QUEUED);
+    tasks.push(Task::waiting(region.when_async_with(Condition::at_most(items, -1), QUEUED)));
+    region.enter().unwrap().items = 1;
+    region.enter().unwrap().items = -1;
+    assert!(tasks[0].poll().is_pending());
+    assert_eq!(woken(&tasks), [2]);
+    tasks.remove(2).enter().items = 1;
+    assert_eq!(woken(&tasks), [0]);
+}
+
+#[test]
+fn a_broken_promise_holds_up_neither_threads_nor_other_futures() {
+    let region = Region::<Stock>::default();
+    let _never_polled = pool(&region, 2, QUEUED);
+    let plain = pool(&region, 1, Options::new());
+    region.enter().unwrap().items = 1;
+    assert_eq!(woken(&plain), [0]);
+
+    let numbers = Region::new(0);
+    let mut stuck = Box::pin(numbers.when_async_with(Condition::guard(|n| *n > 0), QUEUED));
+    assert!(stuck.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    watched(|| {
+        thread::scope(|threads| {
+            waiter(threads, &numbers, || drop(numbers.when(|n| *n == 2).unwrap()));
+            *numbers.enter().unwrap() = 1;
+            *numbers.enter().unwrap() = 2;
+        })
+    });
+}
+
+/// Whenever no task is woken and nobody is inside, no task's condition may be true.
+#[test]
+fn no_order_of_polls_drops_and_changes_leaves_an_eligible_task_asleep() {
+    for seed in 0..300 {
+        let (region, mut random) = (Region::<Stock>::default(), Random(seed));
+        let mut tasks: Vec<(i64, Task<'_>)> = vec![];
+        let (mut inside, mut level) = (None, 0);
+        for _ in 0..200 {
+            let (which, number) = (random.below(8) as usize, random.below(4) as i64);
+            let mut poll = |which: usize, tasks: &mut Vec<(i64, _)>| {
+                if let Poll::Ready(held) = Task::poll(&mut tasks[which].1) {
+                    let (mut held, (target, _)) = (held.unwrap(), tasks.remove(which));
+                    assert!(inside.is_none() && held.items >= target);
+                    (held.items, level) = (number, number);
+                    inside = Some(held);
+                }
+            };
+            match random.below(6) {
+                0 | 1 => {
+                    let options = if random.below(5) == 0 { Options::new() } else { QUEUED };
+                    let (target, keyed) = (random.below(4) as i64, random.below(2) == 0);
+                    let guard = Condition::guard(move |stock: &Stock| stock.items >= target);
+                    let task = match keyed {
+                        true => Task::new(
+                            region.when_async_with(Condition::at_least(items, target), options),
+                        ),
+                        false => Task::new(region.when_async_with(guard, options)),
+                    };
+                    tasks.push((target, task));
+                    poll(tasks.len() - 1, &mut tasks);
+                }
+                2 if which < tasks.len() => drop(tasks.remove(which)),
+                3 => inside = None,
+                _ => {
+                    let mut woken = (0..tasks.len()).filter(|&task| tasks[task].1.is_woken());
+                    woken.nth(which % 2).inspect(|&task| poll(task, &mut tasks));
+                }
+            }
+            if inside.is_none() && !tasks.iter().any(|(_, task)| task.is_woken()) {
+                assert!(tasks.iter().all(|&(target, _)| level < target), "seed {seed}");
+            }
+        }
+        drop((inside, tasks));
+        assert!(!region.is_held() && region.waiting() == 0, "seed {seed}");
+    }
+}
