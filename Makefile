@@ -189,7 +189,7 @@ build/bench/rust-tasks: bench/rust-tasks/src/main.rs $(CORE)
 bench: $(LIBRARIES) build/bench/native build/bench/rust-tasks python
 	$(VENV)/python bench/run.py $(if $(QUICK),--quick) $(if $(ROW),--row "$(ROW)") $(if $(JSON),--json "$(JSON)")
 
-# Rewrites the tables and the chart in docs/ from docs/benchmark.json.
+# Rewrites the tables in the README and docs/ from docs/benchmark.json.
 figures:
 	$(PYTHON) bench/publish.py
 

@@ -1,15 +1,14 @@
-"""Rewrites the figures in the README and docs/performance.md, and the chart, from the JSON."""
+"""Rewrites the figures in the README and docs/performance.md from the JSON."""
 
 import json
-import math
 import re
 from pathlib import Path
 from statistics import geometric_mean
 
-from report import best_peer, speed_up, table, targets
+from report import best_peer, cpu_ratio, in_group, speed_up, table
+from rows import SHAPES, THREADS, WORK_US
 
 ROOT = Path(__file__).resolve().parents[1]
-COLOURS = {"when": "#3b7dd8", "delegate": "#e08a1e"}
 
 
 def fill(page: str, **sections: str) -> None:
@@ -21,70 +20,69 @@ def fill(page: str, **sections: str) -> None:
     (ROOT / page).write_text(text)
 
 
-def times(rows: dict) -> str:
-    def line(name, row, form):
-        ours, best = (
-            row["results"][form],
-            min(row["peers"], key=lambda peer: row["results"][peer]["wall_ns"], default=""),
-        )
-        others = [other for other in row["results"] if other not in (*row["ours"], best)]
-        return [
-            name * (form == row["ours"][0]),
-            f"`{form}`",
-            f"{ours['wall_ns']:,.0f}",
-            f"{min(ours['spread_ns']):,.0f} to {max(ours['spread_ns']):,.0f}",
-            f"{ours['cpu_ns']:,.0f}",
-            f"**{speed_up(row, form):.2f}x**" if best else "",
-            f"{best} {best_peer(row):,.0f}" * (form == row["ours"][0]) if best else "",
-            ", ".join(
-                f"{other} {row['results'][other]['wall_ns']:,.0f}"
-                for other in others
-                if form == row["ours"][0]
-            ),
-        ]
-
-    header = ["row", "form", "ns", "spread", "CPU ns", "speed", "best peer, ns", "others, ns"]
-    return compact(
-        header,
-        [
-            line(name, row, form)
-            for name, row in rows.items()
-            if name != "paced"
-            for form in row["ours"]
-        ],
-    )
-
-
 def compact(header: list[str], lines: list[list[str]]) -> str:
     return re.sub(r"-{4,}", "---", re.sub(r" +", " ", table(header, lines)))
 
 
-def counts(rows: dict) -> str:
-    def cell(result):
-        return " / ".join(
-            f"{result[key]:.2f}" for key in ("sleeps", "wakes", "preemptions", "guard_calls")
-        )
+def ratios(row: dict, form: str) -> str:
+    return f"{speed_up(row, form):.2f} / {cpu_ratio(row, form):.2f}"
 
-    contenders = ["when", "delegate", "rem", "abseil", "nsync"]
-    contended = {name: row for name, row in rows.items() if row["group"] == "contended"}
+
+def means(rows: dict, form: str) -> list[str]:
+    return [
+        f"{geometric_mean(ratio(row, form) for row in rows.values()):.2f}x"
+        for ratio in (speed_up, cpu_ratio)
+    ]
+
+
+def working(rows: dict, form: str) -> str:
     return compact(
-        ["row", *contenders],
+        ["shape", "threads", *[f"W = {work} µs" for work in WORK_US]],
         [
-            [name, *[cell(row["results"][each]) for each in contenders]]
-            for name, row in contended.items()
+            [
+                shape * (threads == THREADS[0]),
+                str(threads),
+                *[ratios(rows[f"{shape}-{threads}/{work}"], form) for work in WORK_US],
+            ]
+            for shape in SHAPES
+            for threads in THREADS
         ],
     )
 
 
+def times(rows: dict) -> str:
+    def line(name: str, row: dict, form: str) -> list[str]:
+        results, is_first = row["results"], form == row["ours"][0]
+        best = [best_peer(row)] if row["peers"] else []
+        others = [each for each in results if each not in (*row["ours"], *row["peers"])]
+        return [
+            name * is_first,
+            f"`{form}`",
+            "{:,.0f} ({:,.0f} to {:,.0f})".format(
+                results[form]["wall_ns"], *results[form]["spread_ns"]
+            ),
+            f"**{ratios(row, form)}**" if best else "",
+            *[
+                ", ".join(f"{each} {results[each]['wall_ns']:,.0f}" for each in listed) * is_first
+                for listed in (best, others)
+            ],
+        ]
+
+    return compact(
+        ["row", "form", "ns (spread)", "speed / CPU", "best peer, ns", "others, ns"],
+        [line(name, row, form) for name, row in rows.items() for form in row["ours"]],
+    )
+
+
 def waits(rows: dict) -> str:
-    def line(title, name, key, unit):
+    def line(title: str, name: str, key: str, unit: float) -> list[str]:
         return [title, *[f"{rows[name]['results'][each][key] / unit:,.1f}" for each in contenders]]
 
-    contenders = ["when", "delegate", "abseil", "nsync", "broadcast"]
+    contenders = ["when", "delegate", "abseil", "nsync", "by-hand"]
     lines = [
         line("paced: CPU per item, µs", "paced", "cpu_ns", 1e3),
-        line("paced: wake latency p50, µs", "paced", "p50_ns", 1e3),
-        line("paced: wake latency p99, µs", "paced", "p99_ns", 1e3),
+        line("paced: median wake latency, µs", "paced", "p50_ns", 1e3),
+        line("paced: 99th percentile, µs", "paced", "p99_ns", 1e3),
         *[
             line(f"{name}: longest wait, ms", name, "longest_wait_ns", 1e6)
             for name in ("counter-2", "counter-8")
@@ -94,80 +92,27 @@ def waits(rows: dict) -> str:
 
 
 def headline(rows: dict) -> str:
-    def mean(form):
-        return geometric_mean(
-            speed_up(row, form) for row in rows.values() if row["group"] == "contended"
-        )
+    def named(*starts: str) -> dict:
+        return {name: row for name, row in rows.items() if name.startswith(starts)}
 
+    work, tight = in_group(rows, "working"), in_group(rows, "tight")
+    brief = {name: row for name, row in work.items() if name.endswith(f"/{WORK_US[0]}")}
+    native = "the best of Abseil, nsync and pthreads"
+    tasks = named(*(f"python-tasks-{shape}-" for shape in ("pool", "limit", "lock")))
     lines = [
-        [
-            "15 contended problems, geometric mean",
-            "`delegate`",
-            mean("delegate"),
-            "the best of Abseil, nsync and pthreads",
-        ],
-        ["the same", "`when`", mean("when"), "the same"],
-        ["uncontended", "`when`", speed_up(rows["uncontended"], "when"), "the same"],
-        [
-            "an exit among 1,000 sleepers",
-            "`when`, keyed",
-            speed_up(rows["idle-1000"], "keyed", "abseil"),
-            "Abseil",
-        ],
-        [
-            "Python, uncontended",
-            "`when`",
-            speed_up(rows["python-uncontended"], "when"),
-            "`threading.Condition`",
-        ],
-        [
-            "Python, 32 threads taking turns",
-            "`when`",
-            speed_up(rows["python-turns-32"], "when"),
-            "the same",
-        ],
+        (f"{len(work)} programs that work between entries", work, "when", native),
+        (f"the {len(brief)} of them with {WORK_US[0]} µs of work", brief, "when", "the same"),
+        (f"{len(tight)} tight loops", tight, "when", "the same"),
+        ("the same, with `delegate`", tight, "delegate", "the same"),
+        ("uncontended", named("uncontended"), "when", "the same"),
+        ("Python, uncontended", named("python-uncontended"), "when", "`threading.Condition`"),
+        ("Python, 32 threads taking turns", named("python-turns-32"), "when", "the same"),
+        ("10 to 10,000 asyncio tasks", tasks, "when", "asyncio's `Queue`, `Semaphore` and `Lock`"),
     ]
     return compact(
-        ["problem", "form", "speed", "against"],
-        [[a, b, f"{ratio:.1f}x", c] for a, b, ratio, c in lines],
+        ["problem", "speed", "CPU time", "against"],
+        [[title, *means(some, form), against] for title, some, form, against in lines],
     )
-
-
-def chart(rows: dict) -> str:
-    """Bars on a log scale, from the best peer's speed to whenlock's."""
-    shown = {
-        name: row
-        for name, row in rows.items()
-        if set(COLOURS) <= set(row["ours"]) and name != "paced"
-    }
-    top, pitch = 50, 26
-    bottom = top + pitch * len(shown)
-
-    def x(ratio):
-        return round(250 + 75 * math.log2(ratio), 1)
-
-    parts = [f'<rect width="720" height="{bottom + 30}" fill="white"/>']
-    parts.append('<text x="10" y="22" font-weight="bold">Speed against the best peer</text>')
-    for tick in (0.5, 1, 2, 4, 8, 16, 32):
-        parts.append(
-            f'<path d="M{x(tick)} {top}V{bottom}" stroke="{"#333" if tick == 1 else "#ddd"}"/>'
-        )
-        parts.append(f'<text x="{x(tick)}" y="{bottom + 18}" text-anchor="middle">{tick}x</text>')
-    for i, (form, colour) in enumerate(COLOURS.items()):
-        parts.append(
-            f'<text x="{250 + 60 * i}" y="22" font-weight="bold" fill="{colour}">{form}</text>'
-        )
-        for j, (name, row) in enumerate(shown.items()):
-            ratio, y = speed_up(row, form), top + pitch * j + 2 + 11 * i
-            parts.append(
-                f'<path d="M{x(1)} {y + 5}H{x(ratio)}" stroke="{colour}" stroke-width="10"/>'
-            )
-            parts.append(
-                f'<text x="{x(max(ratio, 1)) + 4}" y="{y + 9}" font-size="10">{ratio:.1f}</text>'
-            )
-            parts += [f'<text x="10" y="{y + 15}">{name}</text>'] * (i == 0)
-    size = f'width="720" height="{bottom + 30}" font-family="sans-serif" font-size="13"'
-    return "\n".join([f'<svg xmlns="http://www.w3.org/2000/svg" {size}>', *parts, "</svg>\n"])
 
 
 def main() -> None:
@@ -177,12 +122,15 @@ def main() -> None:
     fill(
         "docs/performance.md",
         machine=document["machine"] + ".",
-        targets=targets(rows),
-        times=times(rows),
-        counts=counts(rows),
+        working=working(rows, "when"),
+        rem=working(rows, "rem"),
+        tight=times(in_group(rows, "uncontended", "tight", "read", "crowded", "one core")),
         waits=waits(rows),
+        sleepers=times(in_group(rows, "idle")),
+        tasks=times(in_group(rows, "python tasks", "tokio")),
+        python=times(in_group(rows, "python threads")),
+        processes=times(in_group(rows, "processes", "process pool", "python processes")),
     )
-    (ROOT / "docs/benchmark.svg").write_text(chart(rows))
 
 
 if __name__ == "__main__":

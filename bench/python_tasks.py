@@ -130,7 +130,9 @@ async def pool(contender, rounds, workers):
                 await asyncio.sleep(0)
 
     ours = contender == "when"
-    tasks = [asyncio.create_task(work_on_region() if ours else work_on_queue()) for _ in range(workers)]
+    tasks = [
+        asyncio.create_task(work_on_region() if ours else work_on_queue()) for _ in range(workers)
+    ]
     await asyncio.sleep(0)
     watch = Stopwatch()
     watch.start()

@@ -80,7 +80,9 @@ def tokio_rows() -> list[Row]:
         # Futures that are not queued wake together, which takes minutes with 10,000 of them.
         others, problem = ("when",) * (tasks <= 1000), f"{shape}-{tasks}"
         program = (NATIVE.with_name("rust-tasks"),)
-        return Row(f"tokio-{problem}", "tokio", problem, ("queued",), ("tokio",), others, "", program)
+        return Row(
+            f"tokio-{problem}", "tokio", problem, ("queued",), ("tokio",), others, "", program
+        )
 
     return [row(*each) for each in itertools.product(("limit", "lock"), TASKS)]
 

@@ -1,4 +1,4 @@
-"""Runs the benchmark, prints its tables and targets, and writes the same as JSON."""
+"""Runs the benchmark, prints its tables and a summary, and writes the same as JSON."""
 
 import argparse
 import contextlib
@@ -14,6 +14,7 @@ from pathlib import Path
 
 import report
 from rows import NATIVE, Row, all_rows
+from summary import summary
 
 CORES = sorted(os.sched_getaffinity(0))
 # The rows are sized for two cores. Those with more than two threads grow with the machine.
@@ -137,7 +138,7 @@ def main() -> None:
         measured[row.name] = measure(row, row.ours + row.peers + others, method)
         print(report.details(row.name, measured[row.name]), flush=True)
         options.json.write_text(json.dumps(document) + "\n")  # an interrupted run keeps its rows
-    print(report.targets(measured), f"\n\n{document['machine']}\nJSON: {options.json}")
+    print(summary(measured), f"\n\n{document['machine']}\nJSON: {options.json}")
 
 
 if __name__ == "__main__":

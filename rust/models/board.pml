@@ -3,8 +3,8 @@
  * S5 and S6. shared.pml has the mutex and the claims, so here the mutex is one step.
  *
  * Any process adds an item, or waits for one and takes it. With -DCRASHES one process is killed, at
- * any step. Long naps never end, so what is shown is that nobody needs them. The lookout's short nap may end
- * at any moment, but with no crashes it never does either.
+ * any step. Long naps never end, so what is shown is that nobody needs them. The lookout's short nap
+ * may end at any moment, but with no crashes it never does either.
  *
  * Faults:  -DNO_LOOKOUT     a body starts though nobody would notice a death
  *          -DOWN_COVER      a waiter that enters still counts as being on its way
@@ -118,7 +118,7 @@ inline call() {
         if
         :: atomic { has(current, ME) -> add(asleep, ME); napping = napping | (on_duty -> ME : 0) };
             if
-            :: atomic { !has(asleep, ME) -> is_wanted = has(woken, ME) }
+            :: true -> atomic { !has(asleep, ME) -> is_wanted = has(woken, ME) }
             :: atomic { has(asleep, ME) && TIMEOUTS -> remove(asleep, ME); remove(napping, ME) };
                 give_up();
                 break

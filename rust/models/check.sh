@@ -115,8 +115,6 @@ if [ "$extent" = full ]; then
     expect NoIdleDelay   turns         3 TIMEOUTS FORGET_TURN
     expect NoIdleDelay   turns         3 TIMEOUTS HIDE_WAITERS
     expect R7            turns         3 SECOND_TURN
-    expect NoIdleDelay   board         3 CRASHES OWN_COVER
-    expect NoIdleDelay   board         3 TIMEOUTS KEEP_WAKE
     expect NoIdleDelay   board         2 CRASHES QUIET_CLEAR
     expect NoIdleDelay   board         3 CRASHES QUIET_DAMAGE
 
@@ -130,6 +128,8 @@ if [ "$extent" = full ]; then
     expect passes        shared        3 CLAIMS TIES
     expect passes        shared        3 CRASHES
     expect passes        turns         3 TIMEOUTS
+    expect NoIdleDelay   board         3 TIMEOUTS KEEP_WAKE
+    expect NoIdleDelay   board         3 CRASHES OWN_COVER
     expect passes        board         3 CRASHES TIMEOUTS
 fi
 

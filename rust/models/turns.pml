@@ -140,7 +140,7 @@ let_go:
 
 pending:
     if
-    :: atomic { RUNS && has(turns, ME) && !locked -> end_turn(); goto poll }
+    :: true -> atomic { RUNS && has(turns, ME) && !locked -> end_turn(); goto poll }
     :: atomic { TIMEOUTS && RUNS && has(queue, ME) && !locked && pinned != ME -> dequeue(ME) }
     :: atomic { TIMEOUTS && RUNS && has(turns, ME) && !locked -> end_turn() }
     fi;
@@ -157,7 +157,9 @@ active proctype stopper() {
 }
 
 active proctype observer() {
-    timeout ->
-    promise(NoDeadlock, !HELD && !locked);
-    promise(NoIdleDelay, within(calling & (stopped -> FIRST : FIRST | SECOND), refuted))
+    do
+    :: timeout ->
+        promise(NoDeadlock, !HELD && !locked);
+        promise(NoIdleDelay, within(calling & (stopped -> FIRST : FIRST | SECOND), refuted))
+    od
 }

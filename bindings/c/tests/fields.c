@@ -2,7 +2,6 @@
 #define _GNU_SOURCE
 #include <signal.h>
 #include <stdio.h>
-#include <string.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -142,21 +141,18 @@ static void a_death_inside_is_told_to_every_sleeper(void) {
     reap(workers, 4, WHENLOCK_OWNER_DIED);
 }
 
-static bool mend(void *unused) { return (void)unused, state->items = 1, true; }
-
 /* The worker that is woken is killed at once, and so before, in or after its body. */
 static void an_item_outlives_the_worker_that_was_woken_for_it(void) {
-    attach();
     for (int round = 0; round < 20; round++) {
         pid_t workers[3];
-        memset(state, 0, sizeof *state);
+        attach();
         spawn(workers, 3, work);
         put();
         CHECK(kill(workers[0], SIGKILL) == 0);
         whenlock_status status = when_field(&state->done, WHENLOCK_AT_LEAST, 1, nothing);
         CHECK(status == WHENLOCK_OK || status == WHENLOCK_OWNER_DIED);
         for (int i = 0; i < 3; i++) CHECK(kill(workers[i], SIGKILL) == 0 && waitpid(workers[i], NULL, 0) > 0);
-        CHECK(whenlock_shared_repair(&region, mend, NULL, WHENLOCK_FOREVER) == WHENLOCK_OK);
+        CHECK(whenlock_destroy(&region) == WHENLOCK_OK);
     }
 }
 

@@ -137,6 +137,25 @@ fn a_task_that_loses_keeps_its_place_and_passes_the_turn_to_one_that_can_go() {
 }
 
 #[test]
+fn a_turn_that_ends_while_a_reader_is_inside_stops_new_readers_for_the_next_task() {
+    let region = Region::new(0);
+    let mut context = Context::from_waker(Waker::noop());
+    let enter = || Box::pin(region.when_async_with(Condition::guard(|n| *n > 0), QUEUED));
+    let read = || Box::pin(region.read_async_with(Condition::always(), Options::new()));
+    let (mut first, mut second) = (enter(), enter());
+    assert!(first.as_mut().poll(&mut context).is_pending());
+    assert!(second.as_mut().poll(&mut context).is_pending());
+    *region.enter().unwrap() = 1;
+
+    let reader = read().as_mut().poll(&mut context);
+    assert!(reader.is_ready());
+    drop(first);
+    assert!(read().as_mut().poll(&mut context).is_pending());
+    drop(reader);
+    assert!(second.as_mut().poll(&mut context).is_ready());
+}
+
+#[test]
 fn a_broken_promise_holds_up_neither_threads_nor_other_futures() {
     let region = Region::<Stock>::default();
     let _never_polled = pool(&region, 2, QUEUED);

@@ -180,3 +180,49 @@ impl Board {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::{Board, Goal, Relation};
+
+    const LATER: u64 = 3_000_000_000;
+
+    /// The channels that an exit at `now` wakes, if it leaves the field at `value`.
+    fn woken(board: &Board, now: u64, value: i64) -> u32 {
+        let channels = Cell::new(0);
+        let wake = |more| channels.set(channels.get() | more);
+        board.call_notices(now, |_| Some(value), |more| (wake(more), true).1);
+        board.call_tracked(now, |_| Some(value), wake);
+        channels.get()
+    }
+
+    #[test]
+    fn an_exit_wakes_every_condition_that_it_makes_true_and_none_on_a_notice_that_is_false() {
+        let values = [i64::MIN, -40, -1, 0, 1, 2, 30, i64::MAX];
+        let goals = Relation::ALL.map(|relation| values.map(|target| Goal::Key(relation, target)));
+        for (before, after) in values.iter().flat_map(|&before| values.map(|it| (before, it))) {
+            let (board, goals) = (Board::default(), goals.as_flattened().iter());
+            let post = |&goal| (goal, board.post(8, before, goal, 0).unwrap());
+            let waiters: Vec<_> = goals.filter(|goal| !goal.is_met_by(before)).map(post).collect();
+            let woken = woken(&board, 0, after);
+            for (goal, place) in waiters {
+                let is_woken = woken & place.channels(false) != 0;
+                let may_be_in_vain = matches!(place, super::Place::Tracked(_)) && before != after;
+                assert!(is_woken == goal.is_met_by(after) || is_woken && may_be_in_vain);
+            }
+        }
+    }
+
+    #[test]
+    fn what_a_dead_waiter_posted_is_void_in_time() {
+        let board = Board::default();
+        for target in 1..=3 {
+            board.post(0, 0, Goal::Key(Relation::Equal, target), 0).unwrap();
+        }
+        assert!(board.post(8, 0, Goal::Key(Relation::Equal, 1), 0).is_none());
+        assert_eq!(woken(&board, LATER, 1), 0);
+        assert!(board.is_empty());
+    }
+}

@@ -72,3 +72,24 @@ impl Lookout {
         _ = self.0.compare_exchange(duty.0, 0, Relaxed, Relaxed);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::{Lookout, NAP};
+
+    #[test]
+    fn a_lookout_or_a_woken_waiter_covers_the_region_for_one_nap_at_most() {
+        let (lookout, now) = (Lookout::default(), 7 * NAP);
+        assert!(!lookout.is_covered(now));
+        let duty = lookout.volunteer(now).unwrap();
+        assert!(lookout.volunteer(now).is_none());
+        assert!(lookout.is_covered(now + NAP / 2) && !lookout.is_covered(now + 2 * NAP));
+        lookout.stand_down(duty);
+        assert!(!lookout.is_covered(now));
+
+        lookout.expect_one(now);
+        assert!(lookout.is_covered(now) && !lookout.is_covered(now + 2 * NAP));
+        lookout.arrive();
+        assert!(!lookout.is_covered(now));
+    }
+}
