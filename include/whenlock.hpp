@@ -50,20 +50,21 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 #include "whenlock.h"
 
 // Some layouts depend on the compiler's flags. Each set of flags has a namespace of its own for those,
-// so that one program can mix them. A release that changes such a layout changes the number.
+// so that one program can mix them. A release that changes such a layout changes the number, and so does
+// one that adds to whenlock_options, which `options` contains.
 #if defined __cpp_lib_jthread && defined WHENLOCK_THROWS
-#define WHENLOCK_FLAVOUR v1_stop_throw
+#define WHENLOCK_FLAVOUR v2_stop_throw
 #elif defined __cpp_lib_jthread
-#define WHENLOCK_FLAVOUR v1_stop
+#define WHENLOCK_FLAVOUR v2_stop
 #elif defined WHENLOCK_THROWS
-#define WHENLOCK_FLAVOUR v1_throw
+#define WHENLOCK_FLAVOUR v2_throw
 #else
-#define WHENLOCK_FLAVOUR v1
+#define WHENLOCK_FLAVOUR v2
 #endif
 
-// Types keep their names and layouts, so that code built with different releases can share a region.
-// A function whose meaning differs from the first release's has a symbol of its own, so that the linker
-// cannot put one in place of the other.
+// The other types keep their names and layouts, so that code built with different releases can share a
+// region. A function whose meaning differs from the first release's has a symbol of its own, so that the
+// linker cannot put one in place of the other.
 #ifdef __GNUC__
 #define WHENLOCK_REVISED [[gnu::abi_tag("v2")]]
 #else
@@ -600,11 +601,11 @@ class options {
     static void lower(uint64_t &limit, uint64_t to) noexcept { limit = to < limit ? to : limit; }
 
     template <class Rep, class Period>
-    WHENLOCK_REVISED static void set(options &self, std::chrono::duration<Rep, Period> timeout) {
+    static void set(options &self, std::chrono::duration<Rep, Period> timeout) {
         lower(self.native_.timeout_ns, detail::nanoseconds(timeout));
     }
     template <class Clock, class Duration>
-    WHENLOCK_REVISED static void set(options &self, std::chrono::time_point<Clock, Duration> deadline) {
+    static void set(options &self, std::chrono::time_point<Clock, Duration> deadline) {
         lower(self.native_.deadline_ns, detail::deadline(deadline));
     }
     static void set(options &self, cancel_token &token) { self.native_.token = token.native_handle(); }
@@ -617,7 +618,7 @@ class options {
 
 public:
     template <class... Limits, class = std::void_t<decltype(set(std::declval<options &>(), std::declval<Limits>()))...>>
-    WHENLOCK_REVISED options(Limits &&...limits) {
+    options(Limits &&...limits) {
         detail::at_most_one(detail::are_several<cancel_token, Limits...>());
 #ifdef __cpp_lib_jthread
         detail::at_most_one(detail::are_several<std::stop_token, Limits...>());
