@@ -210,19 +210,42 @@ auto with_value(Target &target, Use use) {
     }
 }
 
-// The number that an enum or a class stands for. Other values stay as they are.
+// Whether a class is no more than a name for an integer. One that has comparisons or fractions of its
+// own may lose something in a cast, as a fixed-point number does.
+template <class Value, class... Others>
+inline constexpr bool compares_with = (... || (std::is_invocable_v<std::equal_to<>, Value, Others> ||
+                                               std::is_invocable_v<std::less<>, Value, Others> ||
+                                               std::is_invocable_v<std::less_equal<>, Value, Others> ||
+                                               std::is_invocable_v<std::greater_equal<>, Value, Others>));
 template <class Value>
-auto number(Value &&value) {
+constexpr bool is_wrapped_integer() {
+    if constexpr (std::is_constructible_v<int64_t, Value> && !std::is_constructible_v<double, Value>) {
+        return !compares_with<Value, Value, int, double>;
+    } else {
+        return false;
+    }
+}
+
+// The number that an enum or a wrapped integer stands for. Other values stay as they are.
+template <class Value>
+decltype(auto) number(Value &&value) {
     using type = std::decay_t<Value>;
     if constexpr (std::is_enum_v<type>) {
         return static_cast<std::underlying_type_t<type>>(value);
-    } else if constexpr (std::is_scalar_v<type> || is_integer<type>) {
-        return value;
-    } else if constexpr (std::is_convertible_v<Value, int64_t>) {
-        return +value;
-    } else {
-        static_assert(std::is_constructible_v<int64_t, Value>, "this key and its target cannot be compared");
+    } else if constexpr (!std::is_scalar_v<type> && is_wrapped_integer<Value>()) {
         return static_cast<int64_t>(std::forward<Value>(value));
+    } else {
+        return std::forward<Value>(value);
+    }
+}
+
+// The present value of a target that cannot be copied.
+template <class Target>
+auto snapshot(const Target &target) {
+    if constexpr (is_wrapped_integer<const Target &>()) {
+        return detail::number(target);
+    } else {
+        return +target;
     }
 }
 
@@ -266,7 +289,9 @@ bool compare(A &&a, B &&b) {
     } else if constexpr (std::is_invocable_v<Compare, A, B>) {
         return bool(Compare()(std::forward<A>(a), std::forward<B>(b)));
     } else {
-        return Compare()(detail::number(std::forward<A>(a)), detail::number(std::forward<B>(b)));
+        static_assert(std::is_invocable_v<Compare, decltype(detail::number(std::declval<A>())), decltype(detail::number(std::declval<B>()))>,
+                      "this key and its target cannot be compared: give the target the key's type");
+        return bool(Compare()(detail::number(std::forward<A>(a)), detail::number(std::forward<B>(b))));
     }
 }
 
@@ -551,15 +576,15 @@ auto at_most(Key key, Target target) {
 // A target that cannot be passed by value, such as an atomic, is read once, here.
 template <class Key, class Target, detail::if_immovable<Target> = 0>
 auto equal(Key key, const Target &target) {
-    return detail::keyed_on<WHENLOCK_EQUAL>(key, detail::number(target));
+    return detail::keyed_on<WHENLOCK_EQUAL>(key, detail::snapshot(target));
 }
 template <class Key, class Target, detail::if_immovable<Target> = 0>
 auto at_least(Key key, const Target &target) {
-    return detail::keyed_on<WHENLOCK_AT_LEAST>(key, detail::number(target));
+    return detail::keyed_on<WHENLOCK_AT_LEAST>(key, detail::snapshot(target));
 }
 template <class Key, class Target, detail::if_immovable<Target> = 0>
 auto at_most(Key key, const Target &target) {
-    return detail::keyed_on<WHENLOCK_AT_MOST>(key, detail::number(target));
+    return detail::keyed_on<WHENLOCK_AT_MOST>(key, detail::snapshot(target));
 }
 
 // Ends any number of waits, on any number of regions. It must outlive those waits and its children.

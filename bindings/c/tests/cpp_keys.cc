@@ -89,11 +89,22 @@ struct ticket {
     explicit operator int64_t() const { return number; }
 };
 
+// With an integer on one side, its operators and the built-in ones are ambiguous.
+struct fixed {
+    int halves;
+    fixed(double value) : halves(int(2 * value)) {}
+    operator int() const { return halves / 2; }
+    friend bool operator==(fixed a, fixed b) { return a.halves == b.halves; }
+    friend bool operator<=(fixed a, fixed b) { return a.halves <= b.halves; }
+    friend bool operator>=(fixed a, fixed b) { return a.halves >= b.halves; }
+};
+
 static void other_types_use_their_own_operators() {
     int row[2];
     CHECK(standing(1500ms, 1s) == "above" && standing(row + 0, row + 1) == "below");
     CHECK(standing(std::string("pear"), std::string("apple")) == "above");
     CHECK(standing(std::optional<int>(), -5) == "below" && standing(ticket{3}, 3) == "equal");
+    CHECK(standing(fixed(1.5), fixed(1)) == "above" && standing(ticket{1}, phase::second) == "equal");
     whenlock::region<colour> paint(colour{1});
     CHECK(paint.when(equal(itself, colour{1}), whenlock::only_if));
     CHECK(!paint.when(equal(itself, colour{2}), whenlock::only_if));
