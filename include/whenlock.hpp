@@ -327,9 +327,10 @@ struct comparison {
             if constexpr (Fixed != any_relation) {
                 return stands<Fixed>(state, value);
             } else {
-                return relation == WHENLOCK_EQUAL      ? stands<WHENLOCK_EQUAL>(state, value)
-                       : relation == WHENLOCK_AT_LEAST ? stands<WHENLOCK_AT_LEAST>(state, value)
-                                                       : stands<WHENLOCK_AT_MOST>(state, value);
+                return relation == WHENLOCK_EQUAL       ? stands<WHENLOCK_EQUAL>(state, value)
+                       : relation == WHENLOCK_NOT_EQUAL ? stands<WHENLOCK_NOT_EQUAL>(state, value)
+                       : relation == WHENLOCK_AT_LEAST  ? stands<WHENLOCK_AT_LEAST>(state, value)
+                                                        : stands<WHENLOCK_AT_MOST>(state, value);
             }
         });
     }
@@ -355,8 +356,14 @@ struct comparison {
 private:
     template <uint32_t Relation, class T, class Value>
     bool stands(const T &state, Value &value) const {
-        using order = std::conditional_t<Relation == WHENLOCK_AT_LEAST, std::greater_equal<>, std::less_equal<>>;
-        return detail::compare<std::conditional_t<Relation == WHENLOCK_EQUAL, std::equal_to<>, order>>(key(state), value);
+        if constexpr (Relation == WHENLOCK_AT_LEAST) {
+            return detail::compare<std::greater_equal<>>(key(state), value);
+        } else if constexpr (Relation == WHENLOCK_AT_MOST) {
+            return detail::compare<std::less_equal<>>(key(state), value);
+        } else {
+            // Before C++20, a type that has == need not have !=.
+            return detail::compare<std::equal_to<>>(key(state), value) == (Relation == WHENLOCK_EQUAL);
+        }
     }
 };
 
@@ -554,8 +561,8 @@ inline constexpr detail::always always{};
 // An option: wait for the region but not for the guard, and fail with WHENLOCK_GUARD_FALSE.
 inline constexpr detail::only_if only_if{};
 
-// The conditions `key(state) == target`, `>= target` and `<= target`, to use in place of a guard. The two
-// compare as their own types do, and integers by value even if only one is signed.
+// The conditions `key(state) == target`, its opposite, `>= target` and `<= target`, to use in place of a
+// guard. The two compare as their own types do, and integers by value even if only one is signed.
 //
 // Integers and enums are indexed: a leaver evaluates each key once, and finds an eligible waiter in
 // O(log n). Anything else is an ordinary guard. A key captures nothing and must not throw. Waiters share
@@ -563,6 +570,10 @@ inline constexpr detail::only_if only_if{};
 template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
 auto equal(Key key, Target target) {
     return detail::keyed_on<WHENLOCK_EQUAL>(key, std::move(target));
+}
+template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
+auto not_equal(Key key, Target target) {
+    return detail::keyed_on<WHENLOCK_NOT_EQUAL>(key, std::move(target));
 }
 template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
 auto at_least(Key key, Target target) {
@@ -577,6 +588,10 @@ auto at_most(Key key, Target target) {
 template <class Key, class Target, detail::if_immovable<Target> = 0>
 auto equal(Key key, const Target &target) {
     return detail::keyed_on<WHENLOCK_EQUAL>(key, detail::snapshot(target));
+}
+template <class Key, class Target, detail::if_immovable<Target> = 0>
+auto not_equal(Key key, const Target &target) {
+    return detail::keyed_on<WHENLOCK_NOT_EQUAL>(key, detail::snapshot(target));
 }
 template <class Key, class Target, detail::if_immovable<Target> = 0>
 auto at_least(Key key, const Target &target) {
@@ -701,8 +716,11 @@ private:
         return self->passes([self] { return self->condition_(self->state_); });
     }
 
+    // A shared evaluation that throws leaves the exception with the oldest waiter, which is also the one
+    // that it lets in. The others are tested again after that, and get exceptions of their own.
     template <class Guard>
-    whenlock_guard_fn prepare(const Guard &, whenlock_options &) {
+    whenlock_guard_fn prepare(const Guard &, whenlock_options &native) {
+        if (std::is_empty_v<Guard>) native.flags |= WHENLOCK_SAME_GUARD;
         return test;
     }
 
@@ -861,7 +879,8 @@ struct config {
 };
 
 // State that threads enter one at a time, each when its own condition holds. A condition is a guard,
-// which takes `const T &`, or `always`, or comes from equal(), at_least() or at_most().
+// which takes `const T &`, or `always`, or comes from equal(), not_equal(), at_least() or at_most().
+// Waiters whose guards have one type and capture nothing share an evaluation.
 template <class T>
 class region {
 public:

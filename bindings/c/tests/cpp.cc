@@ -1,10 +1,12 @@
 // whenlock.hpp. It is built by gcc and clang, as C++17 and C++20, with and without exceptions.
+#include <algorithm>
 #include <atomic>
 #include <deque>
 #include <memory>
 #include <new>
 #include <stdexcept>
 #include <thread>
+#include <vector>
 #include <whenlock.hpp>
 
 #include <unistd.h>
@@ -202,6 +204,42 @@ static void a_region_destroys_its_state_once() {
     CHECK(shared.use_count() == 1);
 }
 
+static std::atomic<int> evaluations;
+
+// How often one exit evaluates `condition` for a pool of 8, whose members come in by different calls.
+template <class Condition>
+static int evaluations_for_a_pool(Condition condition) {
+    number region(0);
+    std::vector<std::thread> pool;
+    for (int i = 0; i < 2; i++) {
+        pool.push_back(waiter(region, [&] { --*region.when(condition); }));
+        pool.push_back(waiter(region, [&] { CHECK(region.delegate(condition, [](int &n) { n--; })); }));
+        pool.push_back(waiter(region, [&, i] { CHECK(*region.delegate(condition, [i](int &n) { return n--, i; }) == i); }));
+        pool.push_back(waiter(region, [&] {
+            auto held = region.enter();
+            CHECK(held.wait(condition) == WHENLOCK_OK && --*held >= 0);
+        }));
+    }
+    // A waiter may still be testing itself as it lines up, so the cheapest of several exits counts.
+    int fewest = INT32_MAX;
+    for (int i = 0; i < 100; i++) {
+        auto held = region.enter();
+        evaluations = 0;
+        held.leave();
+        if (int count = evaluations) fewest = std::min(fewest, count);
+    }
+    *region.enter() = 8;
+    for (auto &thread : pool) thread.join();
+    CHECK(*region.enter() == 0);
+    return fewest;
+}
+
+static void what_captures_nothing_is_evaluated_once_for_a_pool() {
+    CHECK(evaluations_for_a_pool([](int n) { return evaluations++, n > 0; }) == 1);
+    CHECK(evaluations_for_a_pool(whenlock::not_equal([](int n) { return evaluations++, n; }, 0)) == 1);
+    CHECK(evaluations_for_a_pool([least = 1](int n) { return evaluations++, n >= least; }) == 8);
+}
+
 #ifdef __cpp_exceptions
 template <class Exception, class Call>
 static bool throws(Call call) {
@@ -236,6 +274,21 @@ static void exceptions_reach_their_owners() {
     CHECK(throws<whenlock::error>([&] { for (int &item : closed.enter()) item++; }));
 }
 
+static void a_shared_guard_throws_to_every_waiter() {
+    number region(0, engine);
+    auto guard = [](int n) { return n > 0 ? throw std::domain_error("guard") : false; };
+    auto expect = [&](auto call) { return waiter(region, [call] { CHECK(throws<std::domain_error>(call)); }); };
+    std::vector<std::thread> pool;
+    for (int i = 0; i < 3; i++) {
+        if (engine == whenlock::engine::relay) pool.push_back(expect([&] { (void)region.read(guard); }));
+        pool.push_back(expect([&] { (void)region.when(guard); }));
+        pool.push_back(expect([&] { (void)region.delegate(guard, [](int &n) { n = 9; }); }));
+    }
+    ++*region.enter();
+    for (auto &thread : pool) thread.join();
+    CHECK(*region.enter() == 1);
+}
+
 static void an_exception_outranks_the_invariant_that_it_broke() {
     number region(1, engine);
     CHECK(region.configure({}, is_positive) == WHENLOCK_OK);
@@ -250,6 +303,7 @@ static void an_exception_outranks_the_invariant_that_it_broke() {
 
 int main() {
     alarm(120);
+    what_captures_nothing_is_evaluated_once_for_a_pool();
     for (auto each : {whenlock::engine::relay, whenlock::engine::rem}) {
         engine = each;
         a_buffer_passes_items_that_can_only_be_moved();
@@ -266,6 +320,7 @@ int main() {
         a_region_destroys_its_state_once();
 #ifdef __cpp_exceptions
         exceptions_reach_their_owners();
+        a_shared_guard_throws_to_every_waiter();
         an_exception_outranks_the_invariant_that_it_broke();
 #endif
     }

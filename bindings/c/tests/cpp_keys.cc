@@ -14,6 +14,7 @@ using namespace std::chrono_literals;
 using whenlock::at_least;
 using whenlock::at_most;
 using whenlock::equal;
+using whenlock::not_equal;
 
 static const auto itself = [](const auto &state) { return state; };
 
@@ -34,6 +35,7 @@ static std::string standing(State state, const Target &target) {
         CHECK(status == WHENLOCK_OK || status == WHENLOCK_GUARD_FALSE);
         return status == WHENLOCK_OK;
     };
+    CHECK(holds(not_equal(itself, target)) != holds(equal(itself, target)));
     return relations(holds(at_most(itself, target)), holds(equal(itself, target)), holds(at_least(itself, target)));
 }
 
@@ -108,6 +110,8 @@ static void other_types_use_their_own_operators() {
     whenlock::region<colour> paint(colour{1});
     CHECK(paint.when(equal(itself, colour{1}), whenlock::only_if));
     CHECK(!paint.when(equal(itself, colour{2}), whenlock::only_if));
+    CHECK(paint.when(not_equal(itself, colour{2}), whenlock::only_if));
+    CHECK(!paint.when(not_equal(itself, colour{1}), whenlock::only_if));
 }
 
 static void a_target_is_anything_that_converts_to_an_integer() {
@@ -125,11 +129,10 @@ static void a_target_is_anything_that_converts_to_an_integer() {
     }
 }
 
-// Has every keyed call wait for `target`, and returns how many of them were indexed.
-template <class State>
-static int every_call_waits_for(State target, State short_of_it) {
+// Has every keyed call wait until the state is `target`, and returns how many of them were indexed.
+template <class State, class Condition>
+static int every_call_waits_for(State target, State short_of_it, Condition condition) {
     whenlock::region<State> region;
-    auto condition = at_least(itself, target);
     std::thread threads[] = {
         std::thread([&] { CHECK(*region.when(condition) == target); }),
         std::thread([&] { CHECK(*region.delegate(condition, itself) == target); }),
@@ -156,6 +159,11 @@ static int every_call_waits_for(State target, State short_of_it) {
     return indexed;
 }
 
+template <class State>
+static int every_call_waits_for(State target, State short_of_it) {
+    return every_call_waits_for(target, short_of_it, at_least(itself, target));
+}
+
 int main() {
     alarm(120);
     fractions_are_kept();
@@ -167,4 +175,6 @@ int main() {
     CHECK(every_call_waits_for<uint64_t>(UINT64_MAX, UINT64_MAX - 1) == 0);
     CHECK(every_call_waits_for<uint64_t>(8, 7) == 4);
     CHECK(every_call_waits_for(phase::second, phase::first) == 4);
+    CHECK(every_call_waits_for(-3, 0, not_equal(itself, 0)) == 4);
+    CHECK(every_call_waits_for(0.25, 0.0, not_equal(itself, 0)) == 0);
 }

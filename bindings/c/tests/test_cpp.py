@@ -32,7 +32,7 @@ def diagnostics(compiler, source, *flags):
     ],
 )
 def test_the_calls(compiler, standard, flags):
-    run(program("cpp", *flags.split(), compiler=compiler, standard=standard))
+    run(program("cpp", *flags.split(), compiler=compiler, standard=standard), env=UNCHECKED)
 
 
 @pytest.mark.parametrize(("compiler", "standard"), [("g++", "c++17"), ("clang++", "c++20")])
