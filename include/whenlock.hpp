@@ -303,12 +303,18 @@ int64_t clamped(N n) {
     return static_cast<int64_t>(n);
 }
 
+// Calls a function of an empty type, all of whose objects are the same. C++17 cannot make a lambda anew,
+// and Helgrind and DRD would take the first use of a static copy for a race.
+template <class Function, class T>
+decltype(auto) call_empty(const T &state) {
+    alignas(Function) static constexpr unsigned char nothing[sizeof(Function)] = {};
+    return (*static_cast<const Function *>(static_cast<const void *>(nothing)))(state);
+}
+
 // A key as a C callback whose context is the state. It is the same for every target, so waiters share it.
 template <class T, class Key>
-whenlock_key_fn clamped_key(Key key) {
-    // Every object of an empty type is the same, and C++17 cannot make a lambda anew.
-    static const Key kept = key;
-    return [](void *state) noexcept { return detail::clamped(kept(*static_cast<const T *>(state))); };
+int64_t clamped_key(void *state) noexcept {
+    return detail::clamped(detail::call_empty<Key>(*static_cast<const T *>(state)));
 }
 
 inline constexpr uint32_t any_relation = 0;
@@ -343,7 +349,7 @@ struct comparison {
             // Clamping a key does not change how it stands to a target that is between the two ends.
             int64_t wanted = detail::with_value(target, [](auto value) { return detail::clamped(value); });
             if (wanted == INT64_MIN || wanted == INT64_MAX) return false;
-            native.key = detail::clamped_key<T>(key);
+            native.key = detail::clamped_key<T, Key>;
             native.key_ctx = const_cast<void *>(static_cast<const void *>(std::addressof(state)));
             native.relation = relation;
             native.target = wanted;
@@ -396,21 +402,21 @@ void at_most_one(Several) noexcept {}
 
 // An invariant as a C callback whose context is the state.
 template <class T, class Invariant>
-whenlock_guard_fn invariant_on(Invariant invariant) {
+bool invariant_on(void *state) noexcept {
     static_assert(std::is_empty_v<Invariant>, "an invariant is a lambda that captures nothing");
-    static const Invariant kept = invariant;
-    return [](void *state) noexcept { return bool(kept(*static_cast<const T *>(state))); };
+    return bool(detail::call_empty<Invariant>(*static_cast<const T *>(state)));
 }
 
 // Reporting, in check mode, a failed entry that the program takes for a success.
 
-// The library's test of WHENLOCK_CHECK.
+// The library's test of WHENLOCK_CHECK. Each thread makes it for itself, because Helgrind and DRD would
+// take the first use of a shared answer for a race.
 inline bool is_checking() noexcept {
 #ifdef _MSC_VER
 #pragma warning(suppress : 4996)
 #endif
-    static const char *const value = std::getenv("WHENLOCK_CHECK");
-    static const bool is_on = value && *value && *value != '0';
+    static thread_local const char *const value = std::getenv("WHENLOCK_CHECK");
+    static thread_local const bool is_on = value && *value && *value != '0';
     return is_on;
 }
 
@@ -966,8 +972,8 @@ public:
     // As whenlock_configure. An invariant takes `const T &`, captures nothing and must not throw.
     whenlock_status configure(config settings) noexcept { return configure_with(settings, nullptr); }
     template <class Invariant>
-    whenlock_status configure(config settings, Invariant invariant) noexcept {
-        return configure_with(settings, detail::invariant_on<T>(invariant));
+    whenlock_status configure(config settings, Invariant) noexcept {
+        return configure_with(settings, detail::invariant_on<T, Invariant>);
     }
 
     // The holder and the waiters, for people.

@@ -25,6 +25,14 @@ def test_nor_does_it_in_check_mode(detector):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.parametrize("check", ["0", "1"])
+def test_nor_does_the_cpp_header(detector, check):
+    source = C_TESTS / "cpp_ordered.cc"
+    program = build("cpp_ordered", "-O0", source, compiler="g++", standard="c++17")
+    done = valgrind(detector, program, WHENLOCK_CHECK=check)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_a_real_race_is_still_reported(detector):
     program = build("racy-plain", C_TESTS / "racy.c")
     done = valgrind(detector, "--read-var-info=yes", program)
