@@ -25,6 +25,7 @@
 #include <memory>
 #include <optional>
 #include <string>
+#include <thread>
 #include <tuple>
 #include <type_traits>
 #include <utility>
@@ -45,6 +46,11 @@
 extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void **);
 #elif __has_include(<dlfcn.h>)
 #include <dlfcn.h>
+#endif
+#if defined __GLIBC__ && defined __linux__ && !defined __arm__ && __has_include(<unwind.h>)
+#include <sys/syscall.h>
+#include <unwind.h>
+#define WHENLOCK_SEES_EXIT
 #endif
 
 #include "whenlock.h"
@@ -109,6 +115,149 @@ namespace detail {
     std::abort();
 }
 
+// Ending the life of a static region or token. exit() does that while other threads still run.
+
+#if defined __ELF__ && !defined DLFO_STRUCT_HAS_EH_DBASE
+// The linker puts these at the two ends of each executable and shared library.
+[[gnu::weak, gnu::visibility("hidden")]] extern const char image_start __asm__("__ehdr_start");
+[[gnu::weak, gnu::visibility("hidden")]] extern const char image_end __asm__("_end");
+#endif
+
+// Whether `object` is part of the program's image, and so keeps its memory after its destructor.
+inline bool is_static([[maybe_unused]] void *object) noexcept {
+#if defined _WIN32
+    void *image;
+    return RtlPcToFileHeader(object, &image) != nullptr;
+#elif defined DLFO_STRUCT_HAS_EH_DBASE
+    dl_find_object image;
+    return _dl_find_object(object, &image) == 0;
+#elif defined __ELF__
+    std::less<const void *> before;
+    return &image_start && before(&image_start, object) && before(object, &image_end);
+#elif defined __APPLE__
+    Dl_info image;
+    return dladdr(object, &image) != 0;
+#else
+    return false;
+#endif
+}
+
+enum class answer { no, yes, unknown };
+
+#ifdef WHENLOCK_SEES_EXIT
+// Whether this thread is running exit(). Only its stack tells: no handler can be registered so as to run
+// before every destructor. A frame without unwind tables, as in dlclose, hides the rest of the stack.
+inline answer is_exiting() noexcept {
+    struct walk {
+        uintptr_t exit;
+        answer found;
+    } stack{reinterpret_cast<uintptr_t>(&std::exit), answer::unknown};
+    // In a program that is not position-independent, that address may be a stub's.
+#if __GLIBC_PREREQ(2, 34)
+    if (void *real = dlsym(RTLD_NEXT, "exit")) stack.exit = reinterpret_cast<uintptr_t>(real);
+#elif !defined __PIC__
+    return answer::unknown;
+#endif
+    _Unwind_Trace_Fn visit = [](_Unwind_Context *frame, void *ctx) {
+        auto &self = *static_cast<walk *>(ctx);
+        if (_Unwind_GetIP(frame) == 0) {
+            self.found = answer::no;
+        } else if (_Unwind_GetRegionStart(frame) == self.exit) {
+            self.found = answer::yes;
+        }
+        return self.found == answer::unknown ? _URC_NO_REASON : _URC_END_OF_STACK;
+    };
+    _Unwind_Backtrace(visit, &stack);
+    return stack.found;
+}
+
+// As in unistd.h, whose names this header must not force on its users.
+long system_call(long number, ...) noexcept __asm__("syscall");
+#else
+inline answer is_exiting() noexcept { return answer::unknown; }
+#endif
+
+// Whether it may be exit() that destroys `object`, and not, say, the reset of a static std::optional.
+inline bool ends_with_process(void *object) noexcept { return is_static(object) && is_exiting() != answer::no; }
+
+// The regions that exit() has closed, so as to destroy their states. Other threads did not ask for that,
+// so they are held back, and as a rule the process ends first. They cannot be held for good, because a
+// later destructor may join them.
+class closing_time {
+public:
+    // Returns whether nobody can reach the state any more.
+    static bool close(whenlock_t *region) noexcept {
+        is_closer_ = true;
+        if (is_exiting() == answer::yes) is_certain_ = true;
+        if (!inspect(region).closed) quiet_until_ = whenlock_now() + quiet_ns, slot_of(region) = region;
+        whenlock_close(region);
+        for (uint64_t start = whenlock_now();; pause()) {
+            // A wait from inside takes the region before it stops counting as a waiter.
+            whenlock_info before = inspect(region), after = inspect(region);
+            if (after.held_by_me) return !after.read_by_me;
+            if (!before.held && before.waiting == 0 && !after.held) return true;
+            if (whenlock_now() - start > patience_ns) return false;
+        }
+    }
+
+    static bool holds_back(const whenlock_t *region, whenlock_status status) noexcept {
+        return status == WHENLOCK_CLOSED && slot_of(region) == region && !is_closer_ && whenlock_now() < quiet_until_;
+    }
+
+    static void hold_back(const whenlock_t *region, whenlock_status status) noexcept {
+        while (holds_back(region, status)) pause();
+    }
+
+    // Call this before `status` is thrown or aborted on. A thread that took its entry for granted must
+    // not cost the process its status and its output, so if nothing catches, only that thread ends.
+    static void spare_process([[maybe_unused]] whenlock_status status) noexcept {
+#ifdef WHENLOCK_SEES_EXIT
+        if (status != WHENLOCK_CLOSED || !is_certain_ || is_closer_) return;
+        is_late_ = true;
+        auto previous = std::set_terminate(on_terminate);
+        if (previous != on_terminate) previous_ = previous;
+#endif
+    }
+
+    static void end_thread_if_late() noexcept {
+#ifdef WHENLOCK_SEES_EXIT
+        // pthread_exit would unwind, which std::terminate forbids.
+        if (is_late_) system_call(SYS_exit, 0);
+#endif
+    }
+
+private:
+    // Long enough for a holder that was only preempted, and too short to be noticed at exit.
+    static constexpr uint64_t patience_ns = 100'000'000;
+    // It outlasts that, and leaves time for the destructors that follow.
+    static constexpr uint64_t quiet_ns = 250'000'000;
+
+    static void pause() noexcept { std::this_thread::sleep_for(std::chrono::milliseconds(1)); }
+
+    static whenlock_info inspect(const whenlock_t *region) noexcept {
+        whenlock_info info = WHENLOCK_INFO_INIT;
+        whenlock_inspect(region, &info);
+        return info;
+    }
+
+    // If another region takes the slot, callers of this one merely hear of its closing sooner.
+    static std::atomic<const whenlock_t *> &slot_of(const whenlock_t *region) noexcept {
+        static std::atomic<const whenlock_t *> slots[61];
+        return slots[reinterpret_cast<uintptr_t>(region) % std::size(slots)];
+    }
+
+    [[noreturn]] static void on_terminate() noexcept {
+        end_thread_if_late();
+        if (std::terminate_handler previous = previous_) previous();
+        std::abort();
+    }
+
+    static inline std::atomic<uint64_t> quiet_until_{0};
+    static inline std::atomic<bool> is_certain_{false};
+    static inline std::atomic<std::terminate_handler> previous_{nullptr};
+    static inline thread_local bool is_closer_ = false, is_late_ = false;
+};
+
 inline namespace WHENLOCK_FLAVOUR {
 
 // Keeps an exception from a callback until its owner can throw it.
@@ -148,12 +297,18 @@ private:
 #endif
 };
 
-inline void require(whenlock_status status) {
+[[noreturn]] inline void fail(whenlock_status status) {
+    closing_time::spare_process(status);
 #ifdef WHENLOCK_THROWS
-    if (status != WHENLOCK_OK) throw error(status);
+    throw error(status);
 #else
-    if (status != WHENLOCK_OK) die(status);
+    closing_time::end_thread_if_late();
+    die(status);
 #endif
+}
+
+inline void require(whenlock_status status) {
+    if (status != WHENLOCK_OK) fail(status);
 }
 
 template <class T, class Condition>
@@ -492,49 +647,6 @@ private:
     mutable bool has_failed_ = false;
 };
 
-// Ending the life of a static region or token. exit() does that while other threads still run.
-
-#if defined __ELF__ && !defined DLFO_STRUCT_HAS_EH_DBASE
-// The linker puts these at the two ends of each executable and shared library.
-[[gnu::weak, gnu::visibility("hidden")]] extern const char image_start __asm__("__ehdr_start");
-[[gnu::weak, gnu::visibility("hidden")]] extern const char image_end __asm__("_end");
-#endif
-
-// Whether `object` is part of the program's image, and so keeps its memory after its destructor.
-inline bool is_static([[maybe_unused]] void *object) noexcept {
-#if defined _WIN32
-    void *image;
-    return RtlPcToFileHeader(object, &image) != nullptr;
-#elif defined DLFO_STRUCT_HAS_EH_DBASE
-    dl_find_object image;
-    return _dl_find_object(object, &image) == 0;
-#elif defined __ELF__
-    std::less<const void *> before;
-    return &image_start && before(&image_start, object) && before(object, &image_end);
-#elif defined __APPLE__
-    Dl_info image;
-    return dladdr(object, &image) != 0;
-#else
-    return false;
-#endif
-}
-
-// Takes a static region for good, so that its state can be destroyed: other threads wait until the process
-// ends. Returns false if somebody else is inside.
-inline bool shut(whenlock_t *region) noexcept {
-    // Long enough for a holder that was only preempted, and too short to be noticed at exit.
-    constexpr uint64_t patience_ns = 100'000'000;
-    // A try comes first, because check mode does not count it in the order of regions.
-    whenlock_status status = whenlock_enter_for(region, nullptr, nullptr, 0);
-    if (status == WHENLOCK_TIMEOUT) status = whenlock_enter_for(region, nullptr, nullptr, patience_ns);
-    whenlock_info info = WHENLOCK_INFO_INIT;
-    whenlock_inspect(region, &info);
-    if (status == WHENLOCK_CLOSED && !info.held) return info.waiting == 0;
-    // Check mode would report every later wait of this thread as one from inside this region.
-    if (status == WHENLOCK_OK && info.waiting == 0 && is_checking()) whenlock_close(region), whenlock_leave(region);
-    return info.held_by_me && !info.read_by_me;
-}
-
 template <class T>
 void destroy(T &object) {
     if constexpr (std::is_array_v<T>) {
@@ -618,10 +730,11 @@ public:
     }
     cancel_token(const cancel_token &) = delete;
     cancel_token &operator=(const cancel_token &) = delete;
-    // Destroying a token that is in use aborts, unless it is static. Then it goes on working.
+    // Destroying a token that is in use aborts, unless it is static and the process exits. Then it goes
+    // on working.
     WHENLOCK_REVISED ~cancel_token() {
         auto status = whenlock_token_destroy(&token_);
-        if (status && !detail::is_static(this)) detail::die(status);
+        if (status && !detail::ends_with_process(this)) detail::die(status);
     }
 
     void cancel() noexcept { whenlock_token_cancel(&token_); }
@@ -812,7 +925,8 @@ public:
         return require(status()), detail::range::end_of(*state_);
     }
 
-    // Steps out until the condition holds. It always comes back inside, even when it fails or throws.
+    // Steps out until the condition holds. It comes back inside even when it fails or throws, unless
+    // exit() destroys the state meanwhile.
     template <class Condition>
     [[nodiscard]] whenlock_status wait(Condition condition, const options &limits = {}) {
         if (!*this) return WHENLOCK_NOT_HELD;
@@ -820,6 +934,12 @@ public:
         auto status = request.submit(limits, [&](whenlock_guard_fn guard, whenlock_options &native) {
             return whenlock_await_with(region_, guard, std::addressof(request), &native);
         });
+        if (detail::closing_time::holds_back(region_, status)) {
+            // exit() is waiting to destroy the state.
+            (void)leave();
+            status_ = status;
+            detail::closing_time::hold_back(region_, status);
+        }
         request.rethrow();
         return status;
     }
@@ -897,11 +1017,11 @@ public:
     constexpr explicit region(std::in_place_t, Args &&...args) : state_(std::forward<Args>(args)...) {}
     region(const region &) = delete;
     region &operator=(const region &) = delete;
-    // Destroying a region that is in use aborts, unless it is static. Other threads can go on calling a
-    // static one, so its state is destroyed only if they can be kept out.
+    // Destroying a region that is in use aborts, unless it is static and the process exits. Other threads
+    // can go on calling it then, so its state is destroyed only if they can be kept out.
     WHENLOCK_REVISED ~region() noexcept(std::is_nothrow_destructible_v<T>) {
-        if (detail::is_static(this)) {
-            if (std::is_trivially_destructible_v<T> || !detail::shut(&region_)) return;
+        if (detail::ends_with_process(this)) {
+            if (std::is_trivially_destructible_v<T> || !detail::closing_time::close(&region_)) return;
         } else if (auto status = whenlock_destroy(&region_)) {
             detail::die(status);
         }
@@ -999,7 +1119,8 @@ public:
 
 private:
     template <class R>
-    static result<R> conclude(const detail::exception_slot &slot, result<R> &&out) {
+    result<R> conclude(const detail::exception_slot &slot, result<R> &&out) {
+        detail::closing_time::hold_back(&region_, out.status_);
         slot.rethrow();
         if (out.status_ == WHENLOCK_INVARIANT) detail::require(WHENLOCK_INVARIANT);
         return std::move(out);
@@ -1021,6 +1142,7 @@ private:
             native.flags |= std::is_const_v<Seen> ? WHENLOCK_READ : 0;
             return whenlock_enter_with(&region_, guard, std::addressof(request), &native);
         });
+        detail::closing_time::hold_back(&region_, status);
         if (status) caller.fail(&region_);
         held<Seen> inside(&region_, std::addressof(state_), status);
         request.rethrow();
@@ -1039,6 +1161,7 @@ private:
 #undef WHENLOCK_BORROWS
 #undef WHENLOCK_FLAVOUR
 #undef WHENLOCK_REVISED
+#undef WHENLOCK_SEES_EXIT
 #undef WHENLOCK_SEE_THROUGH
 #undef WHENLOCK_THROWS
 

@@ -2,6 +2,7 @@
 // Each scenario ends the process, or an object's life, while a region or a token is in use.
 #include <atomic>
 #include <map>
+#include <optional>
 #include <string>
 #include <thread>
 #include <vector>
@@ -113,10 +114,72 @@ static void entered_again_and_again() {
 static void entered_after_its_destructor() {
     static auto &book = logbook();
     epilogue.run = [] {
-        std::thread([] { CHECK(book.enter()->is_open); }).detach();
-        until([] { return book.inspect().waiting == 1; });
+        std::thread([] { step = 1, CHECK(book.enter()->is_open); }).detach();
+        until([] { return step == 1; });
     };
     finish();
+}
+
+// The last destructor stops a worker and joins it, as that of a static pool does.
+static void join_at_exit(void (*turn)(whenlock::region<journal> &)) {
+    static auto &book = logbook();
+    static std::atomic<int> turns;
+    static auto *worker = new std::thread([turn] {
+        while (step == 0) turns++, turn(book);
+    });
+    until([] { return turns > 0; });
+    epilogue.run = [] { step = 1, worker->join(); };
+}
+
+// The same, with a worker that is sure to call after the region's destructor.
+static void join_late_caller(void (*call)(whenlock::region<journal> &)) {
+    static auto &book = logbook();
+    static auto *worker = new std::thread([call] { until([] { return step == 1; }), call(book); });
+    epilogue.run = [] { step = 1, worker->join(); };
+    finish();
+}
+
+static void joined_while_it_loops() {
+    join_at_exit([](auto &book) { CHECK(book.enter()->is_open); });
+    finish();
+}
+
+static void joined_while_it_waits() {
+    join_at_exit([](auto &book) { CHECK(book.when(never).status() == WHENLOCK_CLOSED); });
+    until([] { return logbook().inspect().waiting == 1; });
+    finish();
+}
+
+static void joined_while_it_waits_from_inside() {
+    join_at_exit([](auto &book) {
+        auto held = book.enter();
+        CHECK(held.wait(never) == WHENLOCK_CLOSED && !held);
+    });
+    until([] { return logbook().inspect().waiting == 1; });
+    finish();
+}
+
+static void joined_and_tests_its_entry() {
+    join_late_caller([](auto &book) { CHECK(book.enter().status() == WHENLOCK_CLOSED); });
+}
+
+static void joined_and_trusts_its_entry() {
+    join_late_caller([](auto &book) {
+        (void)*book.delegate(whenlock::always, [](journal &) {});
+        std::abort();
+    });
+}
+
+static void joined_and_catches() {
+    join_late_caller([]([[maybe_unused]] auto &book) {
+#ifdef __cpp_exceptions
+        try {
+            (void)book.enter()->is_open;
+            std::abort();
+        } catch (...) {
+        }
+#endif
+    });
 }
 
 static void idle() {
@@ -155,6 +218,31 @@ static void a_heap_region() {
     delete region;
 }
 
+static void a_static_optional_region() {
+    static std::optional<whenlock::region<int>> region(std::in_place, 0, engine);
+    start_waiter(*region, [] { (void)region->when(never); });
+    std::thread([] { region.emplace(); }).join();
+}
+
+static void a_static_optional_token() {
+    static std::optional<whenlock::cancel_token> parent(std::in_place);
+    whenlock::cancel_token child(&*parent);
+    parent.reset();
+}
+
+// The test looks for settings that were not freed.
+static void reset_again_and_again() {
+    static std::optional<whenlock::region<int>> plain;
+    static std::optional<whenlock::region<std::vector<int>>> owning;
+    for (int i = 0; i < 3; i++) {
+        CHECK(plain.emplace(0, engine).configure({"plain"}) == WHENLOCK_OK);
+        CHECK(owning.emplace(std::vector{i}, engine).configure({"owning"}) == WHENLOCK_OK);
+        CHECK(owning->enter()->front() == i);
+    }
+    auto held = owning.emplace().enter();
+    finish();
+}
+
 static void an_automatic_token() {
     std::optional<whenlock::cancel_token> parent(std::in_place);
     whenlock::cancel_token child(&*parent);
@@ -173,12 +261,21 @@ int main(int count, char **arguments) {
         SCENARIO(waited_for),
         SCENARIO(entered_again_and_again),
         SCENARIO(entered_after_its_destructor),
+        SCENARIO(joined_while_it_loops),
+        SCENARIO(joined_while_it_waits),
+        SCENARIO(joined_while_it_waits_from_inside),
+        SCENARIO(joined_and_tests_its_entry),
+        SCENARIO(joined_and_trusts_its_entry),
+        SCENARIO(joined_and_catches),
         SCENARIO(idle),
         SCENARIO(closed),
         SCENARIO(a_token_with_a_waiter_and_a_child),
         SCENARIO(an_automatic_region),
         SCENARIO(a_heap_region),
         SCENARIO(an_automatic_token),
+        SCENARIO(a_static_optional_region),
+        SCENARIO(a_static_optional_token),
+        SCENARIO(reset_again_and_again),
     };
     CHECK(count == 3);
     engine = arguments[2] == std::string("rem") ? whenlock::engine::rem : whenlock::engine::relay;

@@ -106,16 +106,25 @@ EXITS = {
     "waited_for": None,
     "entered_again_and_again": None,
     "entered_after_its_destructor": True,
+    "joined_while_it_loops": None,
+    "joined_while_it_waits": None,
+    "joined_while_it_waits_from_inside": None,
+    "joined_and_tests_its_entry": True,
+    "joined_and_trusts_its_entry": True,
+    "joined_and_catches": True,
+    "reset_again_and_again": False,
     "idle": True,
     "closed": True,
     "a_token_with_a_waiter_and_a_child": False,
 }
 
 
-@pytest.fixture(scope="module", params=["dynamic", "static, on an older C library"])
+@pytest.fixture(scope="module", params=["dynamic", "at a fixed address", "static, on an older libc"])
 def exiting(request, tmp_path_factory):
     if request.param == "dynamic":
         return program("cpp_exit", "-O0")
+    if request.param == "at a fixed address":
+        return program("cpp_exit", "-fno-pie", "-no-pie", "-fno-exceptions", suffix="-fixed")
     older = tmp_path_factory.mktemp("older") / "older.h"
     older.write_text("#include <dlfcn.h>\n#undef DLFO_STRUCT_HAS_EH_DBASE\n")
     link = (BUILD / "lib/libwhenlock.a", "-static")
@@ -130,12 +139,31 @@ def test_exit_keeps_its_status_and_its_output(exiting, scenario, engine):
     assert EXITS[scenario] in (None, "journal" in done.stdout)
 
 
-def test_check_mode_has_nothing_to_say_of_static_regions(exiting):
-    done = attempt(exiting, "idle", "relay", env=CHECKED)
+@pytest.mark.parametrize(
+    "scenario", ["idle", "joined_and_tests_its_entry", "joined_and_trusts_its_entry"]
+)
+def test_check_mode_changes_nothing_at_exit(exiting, scenario):
+    done = attempt(exiting, scenario, "relay", env=CHECKED)
     assert (done.returncode, done.stdout, done.stderr) == (7, "result\njournal closed\n", "")
 
 
-@pytest.mark.parametrize("scenario", ["an_automatic_region", "a_heap_region", "an_automatic_token"])
+def test_a_region_in_a_static_optional_frees_its_settings():
+    leaks = ("--quiet", "--leak-check=full", "--show-leak-kinds=definite")
+    scenario = (program("cpp_exit", "-O0"), "reset_again_and_again", "relay")
+    done = attempt(tool("valgrind"), *leaks, *scenario)
+    assert (done.returncode, done.stderr) == (7, "")
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        "an_automatic_region",
+        "a_heap_region",
+        "an_automatic_token",
+        "a_static_optional_region",
+        "a_static_optional_token",
+    ],
+)
 def test_destroying_anything_else_that_is_in_use_aborts(exiting, scenario, engine):
     done = attempt(exiting, scenario, engine)
     assert done.returncode == -signal.SIGABRT and "in use" in done.stderr
