@@ -119,7 +119,9 @@ EXITS = {
 }
 
 
-@pytest.fixture(scope="module", params=["dynamic", "at a fixed address", "static, on an older libc"])
+@pytest.fixture(
+    scope="module", params=["dynamic", "at a fixed address", "static, on an older libc"]
+)
 def exiting(request, tmp_path_factory):
     if request.param == "dynamic":
         return program("cpp_exit", "-O0")
