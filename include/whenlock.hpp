@@ -52,6 +52,13 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 #include <unwind.h>
 #define WHENLOCK_SEES_EXIT
 #endif
+#ifdef __SANITIZE_THREAD__
+#define WHENLOCK_TSAN
+#elif defined __has_feature
+#if __has_feature(thread_sanitizer)
+#define WHENLOCK_TSAN
+#endif
+#endif
 
 #include "whenlock.h"
 
@@ -220,8 +227,9 @@ public:
     }
 
     static void end_thread_if_late() noexcept {
-#ifdef WHENLOCK_SEES_EXIT
-        // pthread_exit would unwind, which std::terminate forbids.
+#if defined WHENLOCK_SEES_EXIT && !defined WHENLOCK_TSAN
+        // pthread_exit would unwind, which std::terminate forbids. ThreadSanitizer does not see a thread
+        // end in this way, and would wait for it for ever.
         if (is_late_) system_call(SYS_exit, 0);
 #endif
     }
@@ -1164,5 +1172,6 @@ private:
 #undef WHENLOCK_SEES_EXIT
 #undef WHENLOCK_SEE_THROUGH
 #undef WHENLOCK_THROWS
+#undef WHENLOCK_TSAN
 
 #endif

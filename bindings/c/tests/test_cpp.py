@@ -149,6 +149,12 @@ def test_check_mode_changes_nothing_at_exit(exiting, scenario):
     assert (done.returncode, done.stdout, done.stderr) == (7, "result\njournal closed\n", "")
 
 
+def test_thread_sanitizer_is_not_left_waiting_for_a_late_thread():
+    sanitized = program("cpp_exit", "-O0", "-fsanitize=thread", suffix="-tsan")
+    done = attempt(sanitized, "joined_and_trusts_its_entry", "relay")
+    assert done.returncode == -signal.SIGABRT and "closed" in done.stderr
+
+
 def test_a_region_in_a_static_optional_frees_its_settings():
     leaks = ("--quiet", "--leak-check=full", "--show-leak-kinds=definite")
     scenario = (program("cpp_exit", "-O0"), "reset_again_and_again", "relay")
