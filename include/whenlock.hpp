@@ -441,6 +441,34 @@ bool is_negative(N n) {
     return std::less<>()(n, N());
 }
 
+// Whether `value` is below (-1), at or above (1) the integer `whole` that it becomes in a cast. It may
+// have lost a fraction there, which its own comparisons or a double can tell.
+template <class Value>
+int fraction(const Value &value, int64_t whole) {
+    using source = std::conditional_t<std::is_constructible_v<Value, int64_t>, int64_t, double>;
+    int side = 0;
+    // Some of these may go through the cast themselves, so the first that sees a difference counts.
+    auto ask = [&](auto before, const auto &exact, const auto &actual) {
+        if constexpr (std::is_invocable_v<decltype(before), decltype(exact), decltype(actual)>) {
+            if (side == 0) side = bool(before(exact, actual)) - bool(before(actual, exact));
+        }
+    };
+    if constexpr (std::is_constructible_v<Value, source>) {
+        // The constructor may take something else, such as the raw bits.
+        if (Value exact(static_cast<source>(whole)); static_cast<int64_t>(exact) == whole) {
+            ask(std::less<>(), exact, value), ask(std::less_equal<>(), exact, value);
+        }
+    }
+    if constexpr (std::is_constructible_v<double, const Value &>) {
+        ask(std::less<>(), static_cast<double>(whole), static_cast<double>(value));
+    }
+    return (void)ask, side;
+}
+
+template <class Class, class Other>
+inline constexpr bool casts_for = std::is_class_v<std::decay_t<Class>> && std::is_constructible_v<int64_t, Class> &&
+                                  (is_integer<std::decay_t<Other>> || std::is_enum_v<std::decay_t<Other>>);
+
 // Compares with the types' own operator. Integers compare by value, whatever their signedness.
 template <class Compare, class A, class B>
 bool compare(A &&a, B &&b) {
@@ -451,6 +479,14 @@ bool compare(A &&a, B &&b) {
         return signs ? Compare()(signs, 0) : Compare()(m, n);
     } else if constexpr (std::is_invocable_v<Compare, A, B>) {
         return bool(Compare()(std::forward<A>(a), std::forward<B>(b)));
+    } else if constexpr (casts_for<A, B>) {
+        auto whole = static_cast<int64_t>(a);
+        if (!detail::compare<std::equal_to<>>(whole, detail::number(b))) return detail::compare<Compare>(whole, detail::number(b));
+        return Compare()(detail::fraction(a, whole), 0);
+    } else if constexpr (casts_for<B, A>) {
+        auto whole = static_cast<int64_t>(b);
+        if (!detail::compare<std::equal_to<>>(detail::number(a), whole)) return detail::compare<Compare>(detail::number(a), whole);
+        return Compare()(0, detail::fraction(b, whole));
     } else {
         static_assert(std::is_invocable_v<Compare, decltype(detail::number(std::declval<A>())), decltype(detail::number(std::declval<B>()))>,
                       "this key and its target cannot be compared: give the target the key's type");

@@ -101,7 +101,39 @@ struct fixed {
     friend bool operator>=(fixed a, fixed b) { return a.halves >= b.halves; }
 };
 
+// No operator of these takes an integer.
+struct price {
+    int halves;
+    price(int whole) : halves(2 * whole) {}
+    price(double value) : halves(int(2 * value)) {}
+    explicit operator int64_t() const { return halves / 2; }
+    bool operator<(price other) const { return halves < other.halves; }
+};
+
+struct weight {
+    double grams;
+    explicit operator int64_t() const { return int64_t(grams); }
+    explicit operator double() const { return grams; }
+};
+
+struct serial {
+    int64_t number;
+    explicit operator int64_t() const { return number; }
+    bool operator==(serial other) const { return number == other.number; }
+};
+
+template <class Number>
+static void keeps_its_fraction_beside_an_integer() {
+    CHECK(standing(Number{1.5}, 1) == "above" && standing(Number{1.5}, 2) == "below");
+    CHECK(standing(Number{-0.5}, 0) == "below" && standing(Number{3.0}, 3) == "equal");
+    CHECK(standing(1, Number{1.5}) == "below");
+}
+
 static void other_types_use_their_own_operators() {
+    keeps_its_fraction_beside_an_integer<fixed>();
+    keeps_its_fraction_beside_an_integer<price>();
+    keeps_its_fraction_beside_an_integer<weight>();
+    CHECK(standing(serial{INT64_MAX}, INT64_MAX - 1) == "above" && standing(serial{5}, 5) == "equal");
     int row[2];
     CHECK(standing(1500ms, 1s) == "above" && standing(row + 0, row + 1) == "below");
     CHECK(standing(std::string("pear"), std::string("apple")) == "above");

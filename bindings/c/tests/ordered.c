@@ -124,6 +124,17 @@ static void cancelling_and_closing(void) {
     end_waits(wait_to_be_closed, 2);
 }
 
+static whenlock_t unused_so_far;
+
+static whenlock_status close_it(void) { return whenlock_close(&unused_so_far); }
+
+static void closing_a_region_that_nobody_has_entered(void) {
+    struct call closer;
+    start(&closer, close_it);
+    while (!inspect(&unused_so_far).closed) pause_briefly();
+    CHECK(whenlock_enter(&unused_so_far, NULL, NULL) == WHENLOCK_CLOSED && finish(&closer) == WHENLOCK_OK);
+}
+
 static struct job {
     whenlock_t region;
     bool done;
@@ -154,6 +165,7 @@ const struct test tests[] = {
     TEST(readers_and_writers),
     TEST(regions_inside_each_other),
     TEST(cancelling_and_closing),
+    TEST(closing_a_region_that_nobody_has_entered),
     TEST(a_waiter_frees_the_region),
     {NULL, NULL},
 };

@@ -51,40 +51,6 @@ def test_what_would_be_ignored_draws_a_diagnostic(tmp_path):
     assert "only the last token" in said and "cannot be compared" in said
 
 
-# Each of these is 1.5, and becomes 1 in a cast.
-FIXED_POINT = {
-    "ambiguous constructors": """
-        fixed(int); fixed(double);
-        explicit operator int64_t() const;
-        friend bool operator<=(fixed, fixed); friend bool operator>=(fixed, fixed);
-        friend bool operator==(fixed, fixed);""",
-    "ambiguous with the built-in operator": """
-        fixed(int64_t);
-        operator int() const;
-        friend bool operator<=(fixed, fixed); friend bool operator>=(fixed, fixed);
-        friend bool operator==(fixed, fixed);""",
-    "ordered only among themselves": """
-        explicit operator int64_t() const;
-        bool operator<(fixed) const;""",
-    "also a double": """
-        explicit operator int64_t() const;
-        explicit operator double() const;""",
-}
-
-
-@pytest.mark.parametrize("compiler", ["g++", "clang++"])
-@pytest.mark.parametrize("kind", FIXED_POINT)
-def test_a_key_is_never_rounded_to_make_it_comparable(compiler, kind, tmp_path):
-    (tmp_path / "wrong.cc").write_text(f"""
-        #include <whenlock.hpp>
-        struct fixed {{ {FIXED_POINT[kind]} }};
-        void wrong(whenlock::region<fixed> &r) {{
-            (void)r.when(whenlock::at_most([](fixed n) {{ return n; }}, 1));
-        }}""")
-    done = diagnostics(compiler, tmp_path / "wrong.cc", "-fsyntax-only")
-    assert done.returncode != 0 and "cannot be compared" in done.stderr
-
-
 def test_the_header_suits_msvc_and_windows_h(tmp_path):
     header = (ROOT / "include/whenlock.hpp").read_text()
     (tmp_path / "first.h").write_text(

@@ -94,6 +94,7 @@ impl Occupancy {
     /// Marks a region that began as zero bytes, unless another release is using it.
     #[cold]
     pub(crate) fn claim_for_this_layout(&self) -> bool {
+        races::ignore(self);
         // A waiter of this release saw the mark before it stood in line, so the count is read first.
         let is_idle = self.in_line() == 0;
         let mark = |flags| (is_idle && flags & LATER_LAYOUT == 0).then_some(flags | THIS_LAYOUT);

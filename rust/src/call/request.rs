@@ -85,7 +85,7 @@ pub unsafe trait Request {
     unsafe fn evaluate(&self) -> Option<i64>;
 
     /// A call that does just what `evaluate` does. A leaver makes it without looking at the request,
-    /// which saves a cache miss for each waiter in `idle`.
+    /// which saves a cache miss for each waiter.
     fn predicate(&self) -> Option<Predicate> {
         None
     }

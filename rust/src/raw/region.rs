@@ -81,6 +81,7 @@ impl RawRegion {
 
     /// Fails present and future waiters. It does not wait for a running body.
     pub fn close(&self) {
+        races::ignore(self);
         races::release(self);
         self.engine_ref().close(&self.occupancy);
     }
