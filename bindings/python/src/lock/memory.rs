@@ -18,7 +18,7 @@ const CAPSULE_NAME: &CStr = c"whenlock_t";
 
 /// As large as a `whenlock_t`, on a cache line of its own.
 #[repr(C, align(64))]
-struct Block(UnsafeCell<RawRegion>);
+struct CacheLine(UnsafeCell<RawRegion>);
 
 /// A region that Python made, or one that native code owns. A clone is the same region.
 pub(crate) struct Memory {
@@ -33,8 +33,8 @@ unsafe impl Sync for Memory {}
 
 impl Memory {
     pub(crate) fn new(region: RawRegion) -> Self {
-        let block = Box::leak(Box::new(Block(region.into())));
-        Self::register(NonNull::from(block).cast(), true)
+        let line = Box::leak(Box::new(CacheLine(region.into())));
+        Self::register(NonNull::from(line).cast(), true)
     }
 
     /// # Safety
@@ -104,7 +104,7 @@ impl Drop for Memory {
         // If somebody is still using it, against the lifetime rule, a leak beats a crash.
         if fork::REGIONS.remove(self.region.as_ptr()) && self.owned && !self.is_busy() {
             // SAFETY: `new` leaked this box.
-            drop(unsafe { Box::from_raw(self.region.cast::<Block>().as_ptr()) });
+            drop(unsafe { Box::from_raw(self.region.cast::<CacheLine>().as_ptr()) });
         }
     }
 }
