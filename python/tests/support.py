@@ -1,5 +1,6 @@
 """Threads for tests. pytest's watchdog bounds every wait here."""
 
+import asyncio
 import contextlib
 import os
 import signal
@@ -38,6 +39,15 @@ def waiter(region, function, *arguments):
     until(lambda: region.waiting > before or future.done())
     with region:
         return future
+
+
+async def waiting(region, awaitable):
+    """Starts a task that must wait, and returns once it stands in line."""
+    before = region.waiting
+    task = asyncio.ensure_future(awaitable)
+    while region.waiting == before and not task.done():
+        await asyncio.sleep(0)
+    return task
 
 
 def identity(state):

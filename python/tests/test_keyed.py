@@ -1,10 +1,16 @@
 import operator
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support import identity, put, waiter
+from support import identity, put, until, waiter
 from whenlock import Region
 
-RELATIONS = {"when_equal": operator.eq, "when_at_least": operator.ge, "when_at_most": operator.le}
+RELATIONS = {
+    "when_equal": operator.eq,
+    "when_not_equal": operator.ne,
+    "when_at_least": operator.ge,
+    "when_at_most": operator.le,
+}
 
 
 @pytest.mark.parametrize("method", RELATIONS)
@@ -31,6 +37,19 @@ def test_tickets_are_served_in_order(engine):
     assert not any(each.exception() for each in waiters)
 
 
+def test_a_change_lets_in_all_but_those_who_have_seen_the_new_value(engine):
+    version = Region(5, engine=engine)
+    with ThreadPoolExecutor(6) as pool:
+        with version:
+            seen = [4, 5, 6] * 2
+            waiters = [pool.submit(version.when_not_equal(identity, n).run, identity) for n in seen]
+            until(lambda: version.waiting == len(seen))
+            version.state = 6
+        assert [waiters[n].result() for n in (0, 1, 3, 4)] == [6] * 4
+        put(version, -1)
+        assert [waiters[n].result() for n in (2, 5)] == [-1] * 2
+
+
 class Gauge:
     value = 0
     calls = 0
@@ -45,11 +64,12 @@ class Gauge:
     [
         (lambda region, gauge, n: region.when_equal(lambda g: g.read(), n), 1),
         (lambda region, gauge, n: region.when_at_least(gauge.read, n), 1),
+        (lambda region, gauge, n: region.when_not_equal(gauge.read, 0), 1),
         (lambda region, gauge, n: region.when(lambda g: g.read()), 1),
         (lambda region, gauge, n: region.when(lambda g: g.read() == n), 10),
         (lambda region, gauge, n: region.when(lambda g, n=n: g.read() == n), 10),
     ],
-    ids=["lambda key", "method key", "equal guards", "closures", "defaults"],
+    ids=["lambda key", "method key", "not equal", "equal guards", "closures", "defaults"],
 )
 def test_an_exit_evaluates_each_distinct_function_once(entry, evaluations):
     gauge = Gauge()

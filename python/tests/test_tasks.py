@@ -10,7 +10,7 @@ from collections import deque
 
 import pytest
 import uvloop
-from support import identity, in_child, is_free, put, spawn, waiter
+from support import identity, in_child, is_free, put, spawn, waiter, waiting
 from toolchain import BUILD
 from whenlock import Cancelled, CancelToken, Closed, Deadlock, NotHeld, Region, Unsupported
 
@@ -18,15 +18,6 @@ from whenlock import Cancelled, CancelToken, Closed, Deadlock, NotHeld, Region, 
 @pytest.fixture(params=[asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
 def run(request):
     return request.param
-
-
-async def waiting(region, awaitable):
-    """Starts a task that must wait, and returns once it stands in line."""
-    before = region.waiting
-    task = asyncio.ensure_future(awaitable)
-    while region.waiting == before and not task.done():
-        await asyncio.sleep(0)
-    return task
 
 
 def test_a_body_may_await_and_only_its_own_task_holds_the_region(run):

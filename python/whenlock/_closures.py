@@ -18,7 +18,9 @@ def assigned_once(guard: CodeType) -> list[bool]:
     frame: FrameType | None = sys._getframe()
     while frame and not any(code is guard for code in _nested(frame.f_code)):
         frame = frame.f_back
-    return [frame is not None and _is_fixed(name, guard, frame.f_code) for name in guard.co_freevars]
+    return [
+        frame is not None and _is_fixed(name, guard, frame.f_code) for name in guard.co_freevars
+    ]
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
