@@ -14,13 +14,15 @@ import time
 import traceback
 
 from toolchain import ROOT, build
-from whenlock import Closed, OwnerDied, SharedRegion
+from whenlock import Closed, Field, OwnerDied, SharedRegion
 
 INSIDE, FIRST, SECOND, LEVEL, REPAIRS = range(5)
 CAPACITY, WORKERS, WATCHDOG_SECONDS = 3, 8, 20
+# So many of the Python workers wait on a field, and the others on a guard.
+FIELD_WORKERS = 2
 
 
-def work(region, change):
+def work(region, change, by_field):
     def fits(state):
         words = state.cast("q")
         assert not words[INSIDE] and words[FIRST] == words[SECOND]
@@ -41,9 +43,15 @@ def work(region, change):
         words[SECOND], words[INSIDE] = words[FIRST], 0
         words[REPAIRS] += 1
 
+    if not by_field:
+        entry = region.when(fits)
+    elif change > 0:
+        entry = region.when_at_most(Field(8 * LEVEL), CAPACITY - 1)
+    else:
+        entry = region.when_at_least(Field(8 * LEVEL), 1)
     while True:
         try:
-            region.run(fits, move)
+            entry.run(move)
         except OwnerDied:
             region.repair(mend)
 
@@ -55,7 +63,7 @@ def start(region, seat, c_worker):
     if child := os.fork():
         return child
     try:
-        work(region, change)
+        work(region, change, by_field=seat >= WORKERS - FIELD_WORKERS)
     except Closed:
         os._exit(0)
     finally:

@@ -1,11 +1,13 @@
 //! `Field`.
 
-use pyo3::exceptions::{PyOverflowError, PyValueError};
+use pyo3::exceptions::{PyOverflowError, PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
+use pyo3::types::PyMemoryView;
 
 use super::Memory;
 use crate::cpython::Object;
+use crate::errors;
 
 /// A key that is just the signed 64-bit integer at `offset` in the state, in the machine's byte order.
 ///
@@ -28,8 +30,8 @@ pub(crate) struct Field {
 impl Field {
     #[new]
     fn new(offset: &Object<'_>) -> PyResult<Self> {
-        match offset.extract::<usize>() {
-            Ok(offset) if offset.is_multiple_of(8) => Ok(Self { offset }),
+        match offset.extract::<isize>().map(usize::try_from) {
+            Ok(Ok(offset)) if offset.is_multiple_of(8) => Ok(Self { offset }),
             Err(error) if !error.is_instance_of::<PyOverflowError>(offset.py()) => Err(error),
             _ => Err(PyValueError::new_err(
                 "a Field's offset must be 0 or a positive multiple of 8 that lies within the state",
@@ -43,7 +45,8 @@ impl Field {
 
         UNPACK
             .import(state.py(), "struct", "unpack_from")?
-            .call1(("q", state, self.offset))?
+            .call1(("q", state, self.offset))
+            .map_err(|error| explain(error, self.offset, state))?
             .get_item(0)
     }
 
@@ -59,9 +62,27 @@ impl Field {
 /// Checks that a shared region has an integer at `offset`.
 pub(super) fn check_fit(offset: usize, memory: &Memory) -> PyResult<()> {
     match memory.shared_state() {
-        Some(state) if memory.shared_field(offset).is_none() => Err(PyValueError::new_err(
-            format!("Field({offset}) does not lie within the region's {} bytes", state.len()),
-        )),
+        Some(state) if memory.shared_field(offset).is_none() => Err(outside(offset, state.len())),
         _ => Ok(()),
+    }
+}
+
+fn outside(offset: usize, size: usize) -> PyErr {
+    PyValueError::new_err(format!("Field({offset}) does not lie within the state's {size} bytes"))
+}
+
+/// Why the integer at `offset` could not be read from `state`.
+#[cold]
+fn explain(error: PyErr, offset: usize, state: &Object<'_>) -> PyErr {
+    let size = PyMemoryView::from(state).and_then(|view| view.getattr("nbytes")?.extract());
+    match size {
+        Ok(size) if size < offset + size_of::<i64>() => outside(offset, size),
+        Err(refusal) if refusal.is_instance_of::<PyTypeError>(state.py()) => {
+            PyTypeError::new_err(format!(
+                "a Field needs a state of bytes, such as a SharedRegion's, not {}: use a function as the key",
+                errors::class_of(state)
+            ))
+        }
+        _ => error,
     }
 }
