@@ -5,10 +5,11 @@ import contextlib
 import gc
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from support import identity, in_child, is_free, put, spawn, until
-from whenlock import Deadlock, InvariantError, NotHeld, Region, SharedRegion, Unsupported
+from whenlock import Deadlock, InvariantError, NotHeld, OwnerDied, Region, SharedRegion, Unsupported
 
 MANAGERS = {
     "region": identity,
@@ -190,6 +191,95 @@ def test_the_child_of_a_fork_cannot_end_a_read_that_it_did_not_inherit(other):
     end()
 
 
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+@pytest.mark.parametrize("forks", [1, 2])
+@pytest.mark.parametrize("ended_by", ["the forking thread", "a new thread"])
+def test_a_read_that_is_inherited_outlasts_other_readers_in_the_child(forks, ended_by):
+    region = Region()
+    begin, end = generator(region.read())
+
+    def read():
+        with region.read():
+            pass
+
+    def go_on(forks):
+        if forks:
+            return in_child(lambda: go_on(forks - 1))
+        spawn(read).result()
+        end() if ended_by == "the forking thread" else spawn(end).result()
+        return not region.held
+
+    begin()
+    assert go_on(forks)
+    end()
+
+
+def after_a_threads_end(first, then):
+    """Runs `first` on a thread, and `then` on a later one that the system gave the same id."""
+    ended = spawn(lambda: first() or (threading.get_ident(), threading.get_native_id()))
+    ident, kernels_id = ended.result()
+    until(lambda: not Path(f"/proc/self/task/{kernels_id}").exists())
+    tried, found = threading.Semaphore(0), threading.Event()
+
+    def candidate():
+        if threading.get_ident() == ident:
+            found.set()
+            tried.release()
+            return then()
+        tried.release()
+        found.wait()  # so that the next thread gets another id
+
+    for _ in range(100):
+        outcome = spawn(candidate)
+        tried.acquire()
+        if found.is_set():
+            return outcome.result()
+    found.set()
+    pytest.skip("this system did not use a thread's id again")
+
+
+@pytest.mark.parametrize("first_use", ["enters", "enters in a task", "looks", "exits", "ends it"])
+def test_a_thread_does_not_inherit_a_block_with_the_id_of_one_that_ended(engine, first_use):
+    region = Region(0, engine=engine)
+    begin, end = generator(region)
+
+    def namesake():
+        if first_use == "enters":
+            with pytest.raises(TimeoutError):
+                region.run(None, pytest.fail, timeout=0)
+        elif first_use == "enters in a task":
+            with pytest.raises(TimeoutError if engine == "relay" else Unsupported):
+                asyncio.run(region.run_async(None, pytest.fail, timeout=0))
+        elif first_use == "exits":
+            with pytest.raises(NotHeld):
+                region.__exit__(None, None, None)
+        elif first_use == "ends it":
+            end()
+        return region.held_by_me, region.held
+
+    assert after_a_threads_end(begin, namesake) == (False, first_use != "ends it")
+    end()
+    assert is_free(region)
+
+
+@pytest.mark.parametrize("first_use", ["enters", "repairs"])
+def test_a_thread_with_the_id_of_one_that_ended_in_a_shared_region_hears_of_the_death(first_use):
+    region = SharedRegion(1)
+    begin, end = generator(region)
+
+    def namesake():
+        if first_use == "enters":
+            with pytest.raises(OwnerDied), region:
+                pass
+        assert region.repair(bytes)
+        assert not region.held_by_me
+        return region.run(None, bytes)
+
+    assert after_a_threads_end(begin, namesake) == b"\0"
+    with pytest.raises(NotHeld):
+        end()
+
+
 @pytest.mark.parametrize("then", ["uses it", "ends", "is the main thread"])
 def test_a_shared_region_is_left_by_the_thread_that_entered(then):
     region = SharedRegion(1)
@@ -291,6 +381,39 @@ def test_an_async_generators_hold_goes_with_it_from_task_to_task():
         return seen
 
     assert asyncio.run(main()) == [0, 10, 110] and is_free(region)
+
+
+@pytest.mark.parametrize("same_task", [True, False])
+def test_nested_async_context_managers_lend_the_hold_to_their_block(same_task):
+    region, second = Region(0), Region(0)
+
+    @contextlib.asynccontextmanager
+    async def inner(each):
+        async with each:
+            yield
+            each.state += 1
+
+    @contextlib.asynccontextmanager
+    async def outer():
+        async with inner(region), inner(second):
+            yield
+            region.state *= 10
+
+    async def main():
+        stack = contextlib.AsyncExitStack()
+        await stack.enter_async_context(outer())
+        assert region.held_by_me and second.held_by_me
+        with pytest.raises(Deadlock):
+            async with outer():
+                pass
+        setter = asyncio.create_task(region.run_async(None, lambda _: setattr(region, "state", 4)))
+        assert await region.wait_async(identity) == 4
+        await setter
+        await (stack.aclose() if same_task else asyncio.create_task(stack.aclose()))
+        assert not region.held_by_me and not second.held_by_me
+
+    asyncio.run(main())
+    assert (region.run(None, identity), second.run(None, identity)) == (41, 1)
 
 
 def test_a_stray_async_exit_ends_no_statement(way_in):

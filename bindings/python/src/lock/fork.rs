@@ -9,9 +9,13 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use whenlock::raw::{RawRegion, RawToken};
 
+use super::thread_serial;
+
 pub(super) static REGIONS: Registry<RawRegion> = Registry::new();
 pub(crate) static TOKENS: Registry<RawToken> = Registry::new();
 static FORKS: AtomicUsize = AtomicUsize::new(0);
+/// The serial of the thread that made the last fork.
+static SURVIVOR: AtomicUsize = AtomicUsize::new(0);
 
 /// How many Python objects use each `T`, by address. It is locked only by attached threads that run
 /// no Python code meanwhile, so it is free at a fork.
@@ -50,11 +54,17 @@ pub(super) fn generation() -> usize {
     FORKS.load(Relaxed)
 }
 
+/// Whether a fork has left behind the thread with this serial, which was running in generation `seen`.
+pub(super) fn has_left_behind(thread: usize, seen: usize) -> bool {
+    seen != generation() && thread != SURVIVOR.load(Relaxed)
+}
+
 /// # Safety
 ///
 /// The calling thread is the only one in the process.
 pub(super) unsafe fn reset() {
     FORKS.fetch_add(1, Relaxed);
+    SURVIVOR.store(thread_serial::get(), Relaxed);
     // SAFETY: what is registered is alive, and a task's attempt checks the generation.
     unsafe {
         REGIONS.items().into_iter().for_each(|region| RawRegion::after_fork(region.as_ptr()));

@@ -12,10 +12,12 @@ mod identity;
 mod invariant;
 mod leftovers;
 mod memory;
+mod namesakes;
 mod request;
 mod task_holds;
 mod tasks;
 mod thread_holds;
+mod thread_serial;
 mod threads;
 mod views;
 
@@ -110,16 +112,14 @@ impl Lock {
 
     /// How the calling thread holds the region, if it does.
     #[inline]
-    fn threads_hold(&self) -> Option<(Mode, Role)> {
-        if self.views.is_some() {
-            leftovers::leave_own();
-        }
+    fn threads_hold(&self, py: Python<'_>) -> Option<(Mode, Role)> {
+        self.settle_old_holds(py);
         self.memory.my_hold()
     }
 
     /// How the calling thread or the running task holds the region, if it does.
     fn hold(&self, py: Python<'_>, caller: &impl Caller) -> Fallible<Option<(Mode, Role)>> {
-        Ok(match self.threads_hold() {
+        Ok(match self.threads_hold(py) {
             None | Some((_, Role::Task)) if self.tasks.is_empty() => None,
             None | Some((_, Role::Task)) if self.is_in_tasks_guard() => {
                 Some((Mode::Read, Role::Proxy))

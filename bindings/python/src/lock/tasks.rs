@@ -72,6 +72,7 @@ impl Lock {
         if self.tasks.has(py, &entrant) {
             return Err(errors::task_reentry().into());
         }
+        self.settle_old_holds(py);
         let request = PyRequest::of_thread(self, condition);
         // SAFETY: the request is on this region, and so is the result.
         unsafe {

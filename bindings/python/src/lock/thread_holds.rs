@@ -3,11 +3,10 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::thread::{self, ThreadId};
 
 use whenlock::raw::{Mode, MovableHold, RawRegion, Role, this_thread};
 
-use super::fork;
+use super::{fork, thread_serial};
 use crate::cpython::with::Block;
 
 #[derive(Default)]
@@ -22,7 +21,9 @@ pub(super) struct ThreadHolds {
 /// ordered the two by itself.
 #[derive(Default)]
 struct Writer {
+    /// As the system names it.
     thread: AtomicUsize,
+    serial: AtomicUsize,
     /// 0 if there is no such writer.
     manager: AtomicUsize,
     statement: AtomicUsize,
@@ -31,8 +32,8 @@ struct Writer {
 struct Record {
     hold: MovableHold,
     block: Block,
-    /// Unlike the system's name for a thread, this is never reused.
-    thread: ThreadId,
+    /// Its thread's serial.
+    thread: usize,
     generation: usize,
 }
 
@@ -50,6 +51,12 @@ impl Writer {
     }
 }
 
+impl Record {
+    fn is_writer_on(&self, thread: usize) -> bool {
+        self.hold.mode() == Mode::Write && self.hold.thread() == thread
+    }
+}
+
 impl ThreadHolds {
     fn records(&self) -> MutexGuard<'_, Vec<Record>> {
         self.records.lock().unwrap_or_else(PoisonError::into_inner)
@@ -62,12 +69,13 @@ impl ThreadHolds {
             return self.add_record(region.make_movable(mode), block);
         }
         self.writer.thread.store(this_thread(), Relaxed);
+        self.writer.serial.store(thread_serial::get(), Relaxed);
         self.writer.statement.store(block.statement, Relaxed);
         self.writer.manager.store(block.manager, Relaxed);
     }
 
     fn add_record(&self, hold: MovableHold, block: Block) {
-        let (thread, mut records) = (thread::current().id(), self.records());
+        let (thread, mut records) = (thread_serial::get(), self.records());
         records.retain(|record| record.thread != thread);
         records.push(Record { hold, block, thread, generation: fork::generation() });
     }
@@ -84,9 +92,35 @@ impl ThreadHolds {
     }
 
     fn take_own_record(&self) -> Option<Block> {
-        let (thread, mut records) = (thread::current().id(), self.records());
+        let (thread, mut records) = (thread_serial::get(), self.records());
         let own = records.iter().position(|record| record.thread == thread)?;
         Some(records.swap_remove(own).block)
+    }
+
+    /// Whether there is a writer whose thread has ended, and had the id that this thread has now.
+    #[inline(always)]
+    pub(super) fn has_namesake(&self) -> bool {
+        if MovableHold::is_recorded(Mode::Write) {
+            return self.has_namesakes_record();
+        }
+        self.writer.block().is_some()
+            && self.writer.thread.load(Relaxed) == this_thread()
+            && self.writer.serial.load(Relaxed) != thread_serial::get()
+    }
+
+    #[cold]
+    fn has_namesakes_record(&self) -> bool {
+        let (id, serial) = (this_thread(), thread_serial::get());
+        self.records().iter().any(|record| record.is_writer_on(id) && record.thread != serial)
+    }
+
+    /// Takes away the record of the writer whose thread the system names `id`.
+    pub(super) fn take_writer(&self, id: usize) -> Option<(MovableHold, Block)> {
+        if !MovableHold::is_recorded(Mode::Write) {
+            return Some((MovableHold::of_writer(id), self.take_own(Mode::Write)?));
+        }
+        let record = self.records().extract_if(.., |record| record.is_writer_on(id)).last()?;
+        Some((record.hold, record.block))
     }
 
     /// Takes away the record that an exit from `block` ends. `own` is how this thread is inside.
@@ -95,13 +129,13 @@ impl ThreadHolds {
             let hold = MovableHold::of_writer(self.writer.thread.load(Relaxed));
             return (self.writer.manager.swap(0, Relaxed) != 0).then_some(Ended::Anothers(hold));
         }
-        let (thread, mut records) = (thread::current().id(), self.records());
+        let (thread, mut records) = (thread_serial::get(), self.records());
         // Native code may have left for this thread, and a fork leaves the other threads behind.
         records.retain(|record| {
             if record.thread == thread {
                 own.is_some()
             } else {
-                record.generation == fork::generation()
+                !fork::has_left_behind(record.thread, record.generation)
             }
         });
         let fit = |(index, record): (usize, &Record)| {

@@ -35,7 +35,7 @@ impl Lock {
     /// The end of a `with` block, which need not have begun on this thread.
     #[inline(always)]
     pub(crate) fn exit(&self, py: Python<'_>, block: Block) -> Fallible<()> {
-        let mode = match self.threads_hold() {
+        let mode = match self.threads_hold(py) {
             Some((Mode::Write, Role::Entered)) => {
                 self.threads.take_own(Mode::Write);
                 Mode::Write
@@ -124,7 +124,7 @@ impl Lock {
         if self.tasks.any_on_this_thread() {
             return Err(errors::blocking_on_loop().into());
         }
-        let (mode, role) = self.threads_hold().ok_or_else(|| errors::not_held("wait() works"))?;
+        let (mode, role) = self.threads_hold(py).ok_or_else(|| errors::not_held("wait() works"))?;
         // Without its record, no other thread can end the hold while this one is using it.
         let block = (role == Role::Entered).then(|| self.threads.take_own(mode)).flatten();
         let request = PyRequest::of_thread(self, condition);
@@ -141,7 +141,7 @@ impl Lock {
     pub(crate) fn repair(&self, body: &Object<'_>, timeout: Timeout) -> Fallible<bool> {
         condition::callable(body, "body")?;
         let Some(views) = &self.views else { return Ok(false) };
-        leftovers::leave_own();
+        self.settle_old_holds(body.py());
         let (view, mut outcome) = (views.fresh(body.py())?, Ok(()));
         let repaired = self.memory.repair(timeout, &Thread::new(body.py()), || {
             outcome = condition::call(body, &view, "body").map(drop);
@@ -169,9 +169,7 @@ impl Lock {
         if self.tasks.any_on_this_thread() {
             return Err(errors::blocking_on_loop().into());
         }
-        if self.views.is_some() {
-            leftovers::leave_own();
-        }
+        self.settle_old_holds(py);
         // SAFETY: the caller's promise, and this thread is attached. With `Inside` it has entered.
         unsafe {
             let result = self.memory.enter(request, role, terms, &Thread::new(py));
