@@ -33,20 +33,25 @@ class SharedRegion(_SharedBase):
     With a `name` that exists already, this opens that region, so racing creators get the same one.
 
     The process that made the region removes the name when this object is collected, or at exit,
-    unless `keep` is true. If the region was given no name, that happens even if the process is
-    killed. A child that sends its region to its parent, as a pool's worker does by returning it,
-    shares that duty with the parent. Processes that have it open go on using it.
+    unless `keep` is true. A child that sends its region to its parent, as a pool's worker does by
+    returning it, shares that duty with the parent. Processes that have it open go on using it.
+
+    A region that was given no name shares that duty with whoever it is sent to, through a pool, a
+    pipe or a queue, and keeps its name on the way. The name goes even if they are killed.
     """
 
     _name: str
     _size: int
+    _is_unnamed = False
     _ownership: _names.Ownership | None = None
     _removal: Finalize[None] | None = None
 
     def __new__(cls, size: int, *, name: str | None = None, keep: bool = False) -> Self:
         if not 0 < operator.index(size) <= _LARGEST:
             raise ValueError(f"size must be a positive number of bytes, at most {_LARGEST}")
-        return cls._attach(_names.fresh(keep) if name is None else name, size, keep)
+        region = cls._attach(_names.fresh(keep) if name is None else name, size, keep)
+        region._is_unnamed = name is None
+        return region
 
     @classmethod
     def open(cls, name: str) -> Self:
@@ -76,11 +81,13 @@ class SharedRegion(_SharedBase):
         self._removal = Finalize(self, ownership.let_go, exitpriority=-1)
 
     @classmethod
-    def _receive(cls, name: str, claim: str, owner: int) -> Self:
+    def _receive(cls, name: str, claim: str, tag: _names.Tag, keeper: int | None) -> Self:
+        """The process `keeper` becomes an owner. With None, whichever process this is does."""
         region = cls.open(name)
-        if owner != os.getpid():
+        if keeper not in (None, os.getpid()):
             _names.Ownership(name, claim).let_go()
-        elif ownership := _names.Ownership.receive(name, claim):
+        elif ownership := _names.Ownership.receive(name, claim, tag):
+            region._is_unnamed = keeper is None
             region._own(ownership)
         return region
 
@@ -104,9 +111,14 @@ class SharedRegion(_SharedBase):
         return self._size
 
     def __reduce__(self) -> tuple[Callable[..., SharedRegion], tuple[object, ...]]:
-        # A child may drop the region, or end, before its parent has read the pickle.
-        if self._ownership and (parent := _names.parent()) and (claim := self._ownership.send()):
-            return type(self)._receive, (self._name, claim, parent)
+        from multiprocessing.context import get_spawning_popen
+
+        # A name that the program chose goes when the program expects it to, so only a child that
+        # hands its region to its parent passes that on.
+        keeper = None if self._is_unnamed else _names.parent()
+        if self._ownership and (self._is_unnamed or keeper) and (sent := self._ownership.send()):
+            # A new process forgets its finalizers after reading its arguments, so it keeps nothing.
+            return type(self)._receive, (self._name, *sent, 0 if get_spawning_popen() else keeper)
         return type(self).open, (self._name,)
 
     def __repr__(self) -> str:
