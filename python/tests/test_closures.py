@@ -1,7 +1,9 @@
 """Guards with the same code and identical captured values are one group, and no others are."""
 
+import asyncio
+
 import pytest
-from support import put, waiter
+from support import put, waiter, waiting
 from whenlock import Region
 
 WAITERS = 5
@@ -68,6 +70,33 @@ def test_closures_over_different_values_are_told_apart(way):
         gauge.value = 1
     assert second.result() is None and not first.done()
     region.close()
+
+
+async def run_in_another_task(region, limit):
+    await asyncio.create_task(region.run_async(lambda state: state.read() >= limit, id))
+
+
+async def wait_in_another_task(region, limit):
+    async with region:
+        await asyncio.create_task(region.wait_async(lambda state: state.read() >= limit))
+
+
+@pytest.mark.parametrize("take", [run_in_another_task, wait_in_another_task])
+def test_equal_closures_are_tested_once_when_other_tasks_do_the_waiting(take):
+    gauge = Gauge()
+    region = Region(gauge)
+
+    async def main():
+        tasks = [await waiting(region, take(region, 1)) for _ in range(WAITERS)]
+        async with region:
+            gauge.calls = 0
+        calls = gauge.calls
+        async with region:
+            gauge.value = 1
+        await asyncio.gather(*tasks)
+        return calls
+
+    assert asyncio.run(main()) == 1
 
 
 def test_values_that_are_equal_but_not_identical_are_told_apart():

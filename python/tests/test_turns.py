@@ -248,7 +248,9 @@ def test_an_entry_that_need_not_wait_makes_no_coroutine_future_or_weak_reference
         sys.setprofile(note)
         try:
             async with manager:
+                sys.setprofile(None)  # on Python 3.10 it has references of its own
                 assert references(task) == before[2]
+                sys.setprofile(note)
         finally:
             sys.setprofile(None)
         assert (loop.futures, loop.callbacks, references(task)) == before

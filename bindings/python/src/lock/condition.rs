@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyBool;
 use whenlock::raw::{Goal, Relation};
 
-use super::{Field, Lock, field};
+use super::{Field, Lock, field, identity};
 use crate::cpython::{Fallible, Object, calls};
 use crate::errors;
 
@@ -38,6 +38,12 @@ impl Condition {
         let field = key.cast::<Field>().ok().map(|field| field.get().offset);
         field.iter().try_for_each(|&offset| field::check_fit(offset, lock.memory()))?;
         Ok(Self { function: Some(key.clone().unbind()), goal, field })
+    }
+
+    /// Call before handing the wait to a coroutine. That may run in another task, where the function
+    /// that made a closure is not among the callers, and its variables could not be looked into.
+    pub(crate) fn study_closure(&self, py: Python<'_>) {
+        self.function.iter().for_each(|function| _ = identity::of(function.bind(py)));
     }
 
     pub(super) fn clone_ref(&self, py: Python<'_>) -> Self {

@@ -8,7 +8,7 @@ use pyo3::sync::PyOnceLock;
 use pyo3::types::PyDict;
 
 use crate::cpython::{Fallible, Object, calls};
-use crate::lock;
+use crate::lock::{self, Condition};
 
 pub(crate) fn coroutines(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
     static MODULE: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
@@ -74,11 +74,17 @@ impl lock::Caller for Asyncio {
     }
 }
 
-pub(super) fn run<'py>(entry: &Object<'py>, body: &Object<'py>) -> Fallible<Object<'py>> {
+pub(super) fn run<'py>(
+    entry: &Object<'py>,
+    condition: &Condition,
+    body: &Object<'py>,
+) -> Fallible<Object<'py>> {
     lock::callable(body, "body")?;
+    condition.study_closure(entry.py());
     Ok(coroutines(entry.py())?.call_method1(intern!(entry.py(), "run"), (entry, body))?)
 }
 
-pub(super) fn wait<'py>(entry: &Object<'py>) -> Fallible<Object<'py>> {
+pub(super) fn wait<'py>(entry: &Object<'py>, condition: &Condition) -> Fallible<Object<'py>> {
+    condition.study_closure(entry.py());
     Ok(coroutines(entry.py())?.call_method1(intern!(entry.py(), "wait"), (entry,))?)
 }

@@ -102,13 +102,13 @@ pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
     methods.add(c"wait", doc, |entry, call| call.exactly().and_then(|[]| entry.wait(call.py())))?;
 
     let doc = c"run_async($self, body, /)\n--\n\n`run` for a task, as `Region.run_async` is.";
-    methods.add(c"run_async", doc, |_, call| {
-        call.exactly().and_then(|[body]| asyncio::run(&call.this, &body))
+    methods.add(c"run_async", doc, |entry, call| {
+        call.exactly().and_then(|[body]| asyncio::run(&call.this, &entry.condition, &body))
     })?;
 
     let doc = c"wait_async($self, /)\n--\n\n`wait` for a task, as `Region.wait_async` is.";
-    methods.add(c"wait_async", doc, |_, call| {
-        call.exactly().and_then(|[]| asyncio::wait(&call.this))
+    methods.add(c"wait_async", doc, |entry, call| {
+        call.exactly().and_then(|[]| asyncio::wait(&call.this, &entry.condition))
     })?;
     Ok(class)
 }

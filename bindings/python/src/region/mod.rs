@@ -17,6 +17,7 @@ use whenlock::raw::{Mode, Relation};
 pub(crate) use self::arguments::Limits;
 pub(crate) use self::entry::Entry;
 pub(crate) use self::token::CancelToken;
+use crate::cpython::class::Contents;
 use crate::cpython::{Fallible, Object};
 use crate::lock::{self, Condition, Lock};
 
@@ -248,8 +249,8 @@ impl Region {
         deadline: Limit,
         token: Limit,
     ) -> Fallible<Object<'py>> {
-        let entry = Self::when(slf, guard, timeout, deadline, token)?;
-        asyncio::run(&entry.into_pyobject(body.py())?, body)
+        let entry = Self::when(slf, guard, timeout, deadline, token)?.into_pyobject(body.py())?;
+        asyncio::run(&entry, &Entry::class().value_in(&entry)?.condition, body)
     }
 
     /// From inside: step out until `guard(state)` is true, come back in, and return the state.
@@ -276,8 +277,9 @@ impl Region {
         deadline: Limit,
         token: Limit,
     ) -> Fallible<Object<'py>> {
-        let entry = Self::when(slf, Some(guard), timeout, deadline, token)?;
-        asyncio::wait(&entry.into_pyobject(guard.py())?)
+        let entry =
+            Self::when(slf, Some(guard), timeout, deadline, token)?.into_pyobject(guard.py())?;
+        asyncio::wait(&entry, &Entry::class().value_in(&entry)?.condition)
     }
 
     /// Wait until the guard of one of the `(guard, body)` pairs is true, and run exactly that body.
