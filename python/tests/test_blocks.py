@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -259,6 +260,31 @@ def test_a_thread_does_not_inherit_a_block_with_the_id_of_one_that_ended(engine,
 
     assert after_a_threads_end(begin, namesake) == (False, first_use != "ends it")
     end()
+    assert is_free(region)
+
+
+def test_nor_does_it_inherit_the_block_of_a_task_whose_loop_has_ended(way_in):
+    region = Region()
+
+    async def block():
+        async with way_in(region):
+            yield
+
+    def step(awaitable):
+        async def main():
+            sys.set_asyncgen_hooks(None, None)  # or the loop would close the generator
+            await awaitable()
+
+        asyncio.run(main())
+
+    def namesake():
+        with pytest.raises(TimeoutError):
+            region.run(None, pytest.fail, timeout=0)
+        return region.held_by_me, region.held
+
+    steps = block()
+    assert after_a_threads_end(lambda: step(steps.__anext__), namesake) == (False, True)
+    step(steps.aclose)
     assert is_free(region)
 
 

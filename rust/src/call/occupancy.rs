@@ -199,6 +199,12 @@ impl Occupancy {
         self.holder.fetch_update(Relaxed, Relaxed, replace).is_ok()
     }
 
+    /// Forgets that the task which is inside is on this thread, if it is said to be.
+    pub(crate) fn unpin_task(&self) {
+        let (pinned, loose) = (sys::thread_id() | Role::Task as usize, Role::Task as usize);
+        _ = self.holder.compare_exchange(pinned, loose, Relaxed, Relaxed);
+    }
+
     pub(crate) fn begin_wait(&self) {
         self.waiting.fetch_add(ARRIVING, Relaxed);
     }

@@ -48,6 +48,12 @@ impl RawRegion {
         (role == Role::Entered).then(|| sys::thread_handle(thread))
     }
 
+    /// For a thread that has the id of one which ended while one of its tasks was inside: makes that
+    /// task count as being on no thread.
+    pub fn unpin_task(&self) {
+        self.occupancy.unpin_task();
+    }
+
     /// Lets another thread take over the hold that the calling thread has just taken in `mode`.
     #[inline]
     pub fn make_movable(&self, mode: Mode) -> MovableHold {

@@ -18,6 +18,9 @@ impl Lock {
         if self.threads.has_namesake() {
             self.disown(py);
         }
+        if !self.tasks.is_empty() && !self.tasks.any_on_this_thread() {
+            self.memory.unpin_task();
+        }
     }
 
     #[cold]

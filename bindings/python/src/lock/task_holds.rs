@@ -8,9 +8,9 @@ use std::sync::{Mutex, PoisonError};
 use pyo3::prelude::*;
 use pyo3::types::PyWeakrefReference;
 use pyo3::{PyTraverseError, PyVisit};
-use whenlock::raw::{Mode, this_thread};
+use whenlock::raw::Mode;
 
-use super::fork;
+use super::{fork, thread_serial};
 use crate::cpython::Object;
 use crate::cpython::with::{Block, Fit};
 
@@ -59,7 +59,7 @@ impl Entrant {
 struct Record {
     hold: TaskHold,
     entrant: Entrant,
-    /// Its loop's thread, or `None` while it has stepped out to wait.
+    /// The serial of its loop's thread, or `None` while it has stepped out to wait.
     inside_on: Option<usize>,
 }
 
@@ -122,7 +122,7 @@ impl TaskHolds {
 
     #[cold]
     fn finds_one_on_this_thread(&self) -> bool {
-        self.with(|records| records.values().any(|it| it.inside_on == Some(this_thread())))
+        self.with(|records| records.values().any(|it| it.inside_on == Some(thread_serial::get())))
     }
 
     /// Whether the entrant's task is in a block, even if it has stepped out to wait.
@@ -146,7 +146,7 @@ impl TaskHolds {
 
         let hold =
             TaskHold { task: entrant.task.address, serial: SERIAL.fetch_add(1, Relaxed), mode };
-        let record = Record { hold, entrant, inside_on: Some(this_thread()) };
+        let record = Record { hold, entrant, inside_on: Some(thread_serial::get()) };
         self.with_task(py, hold.task, |it| it.entry(hold.task).or_insert(record).hold == hold)
     }
 
@@ -170,7 +170,8 @@ impl TaskHolds {
                 records.values().find(is_meant).filter(|_| !records.contains_key(&task.address));
             let old = found.map(|record| record.hold.task).and_then(|it| records.remove(&it))?;
             let hold = TaskHold { task: task.address, ..old.hold };
-            let (entrant, inside_on) = (Entrant { task, ..old.entrant }, Some(this_thread()));
+            let (entrant, inside_on) =
+                (Entrant { task, ..old.entrant }, Some(thread_serial::get()));
             records.insert(hold.task, Record { hold, entrant, inside_on });
             Some(hold)
         })
@@ -186,7 +187,7 @@ impl TaskHolds {
     pub(super) fn set_inside(&self, hold: TaskHold, inside: bool) -> bool {
         let set = |record: &mut Record| {
             let is_news = record.inside_on.is_some() != inside;
-            record.inside_on = inside.then(this_thread);
+            record.inside_on = inside.then(thread_serial::get);
             is_news
         };
         self.with_record(hold, set) == Some(true)
