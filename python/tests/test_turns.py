@@ -257,3 +257,17 @@ def test_an_entry_that_need_not_wait_makes_no_coroutine_future_or_weak_reference
 
     loop.run_until_complete(main())
     assert coroutines == []
+
+
+@pytest.mark.parametrize("timeout", [0, 0.005])
+def test_a_short_wait_is_not_spent_holding_back_for_a_task_whose_loop_has_stopped(loop, timeout):
+    region = Region(0)
+    overdue = loop.run_until_complete(waiting(region, region.run_async(identity, bool)))
+    put(region, 1)
+    for _ in range(2):
+        with region:  # it has been woken, and finds the region taken
+            for _ in range(5):
+                loop.run_until_complete(asyncio.sleep(0))
+    assert not overdue.done()
+    assert asyncio.run(region.run_async(identity, bool, timeout=timeout))
+    assert loop.run_until_complete(overdue)

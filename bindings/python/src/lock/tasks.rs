@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use whenlock::raw::{Deadline, Executor, Mode, Outcome, TaskEntry, Terms, Timeout};
+use whenlock::raw::{Executor, Mode, Outcome, TaskEntry, Terms, Timeout};
 use whenlock::{CancelToken, Error};
 
 use super::host::{self, Thread};
@@ -206,10 +206,9 @@ pub(crate) struct TaskWait {
     lock: Arc<Lock>,
     /// `None` once it has entered.
     purpose: Option<Purpose>,
-    /// They lack the token, which they would have to borrow.
+    /// They lack the token, which they would have to borrow. Their deadline is when the wait ends.
     terms: Terms<'static>,
     token: Option<CancelToken>,
-    end: Deadline,
     generation: usize,
 }
 
@@ -236,12 +235,12 @@ impl TaskWait {
             }
         };
         let request = PyRequest::of_task(Arc::clone(lock), condition);
+        let end = with_token(terms, token).end();
         Self {
             core: Some(TaskEntry::new(request, matches!(purpose, Purpose::Return(_)))),
             lock: Arc::clone(lock),
             purpose: Some(purpose),
-            terms: Terms { executor, ..terms },
-            end: with_token(terms, token).end(),
+            terms: Terms { executor, deadline: end, ..terms },
             token: token.cloned(),
             generation: fork::generation(),
         }
@@ -267,7 +266,7 @@ impl TaskWait {
         // SAFETY: the request owns what it uses, and `drop` abandons a pending entry.
         let result = match unsafe { core.poll(&lock.memory, terms, waker, &Thread::new(py)) } {
             Poll::Ready(result) => result,
-            Poll::Pending if !self.end.remaining().is_some_and(|left| left.is_zero()) => {
+            Poll::Pending if !terms.deadline.remaining().is_some_and(|left| left.is_zero()) => {
                 return host::check_interruption().map(|()| Polled::Pending);
             }
             Poll::Pending if terms.expiry() == Error::Timeout => return Ok(Polled::TimedOut),
@@ -286,7 +285,7 @@ impl TaskWait {
 
     /// How long until it should be polled without being woken.
     pub(crate) fn patience(&self) -> Option<Duration> {
-        self.end.min(self.core.as_ref()?.patience(&self.lock.memory).start()).remaining()
+        self.terms.deadline.min(self.core.as_ref()?.patience(&self.lock.memory).start()).remaining()
     }
 
     /// Gives up, if it is still waiting.

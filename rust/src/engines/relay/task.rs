@@ -226,7 +226,8 @@ impl Relay {
         wait: &mut TaskWait<T>,
         slot: &WakerSlot,
     ) -> bool {
-        let begin = || HoldingBack { until: TASK_FIRST_TIME.start(), yields: 0 };
+        let begin =
+            || HoldingBack { until: TASK_FIRST_TIME.start().min(call.terms.end()), yields: 0 };
         let HoldingBack { until, yields } = wait.holding_back.get_or_insert_with(begin);
         if until.has_passed() {
             return false;

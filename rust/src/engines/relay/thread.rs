@@ -160,7 +160,7 @@ impl Relay {
         };
         call.host.detached(|| {
             while self.is_task_first() {
-                if end.has_passed() {
+                if end.has_passed() || call.is_shut_out() || call.terms.check_token().is_err() {
                     return self.state.clear(TASK_FIRST);
                 }
                 Semaphore::lowered().lower_unless(end.min(TASK_FIRST_NAP.start()), false, || false);

@@ -14,8 +14,8 @@ use crate::wait::{Deadline, Timeout};
 const SLEEPERS: u32 = 1;
 const ONE_CHANGE: u32 = 2;
 
-/// The nap of a waiter that is on the board. Only a second death, or that of a process which knows
-/// nothing of the board, has to wait for its end.
+/// The nap of a waiter that is on the board. A death has to wait for its end only if the lookout is
+/// gone too, or if the process that died knew nothing of the board.
 const LONG_NAP: u64 = 10 * NAP;
 
 impl Header {

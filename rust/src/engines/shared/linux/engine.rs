@@ -102,8 +102,10 @@ impl Shared {
         self.last_entrant.store(header.mutex.owner(), Relaxed);
         hold.occupy();
         let phase = header.phase.load(Relaxed); // S1
-        if phase != IDLE && phase != DAMAGED {
+        // The first release may have marked the damage, and it does not wake those on the board.
+        if phase != IDLE && (phase != DAMAGED || !header.board.is_empty()) {
             header.wake_everybody();
+            header.board.clear();
             header.phase.store(DAMAGED, Relaxed);
         }
         if self.shuts_out(call) {
