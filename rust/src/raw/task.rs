@@ -231,8 +231,8 @@ impl RawRegion {
         let hold = engine.try_take(Mode::Write, &self.occupancy)?;
         hold.occupy();
         // SAFETY: the caller's promise.
-        let tested =
-            if self.occupancy.is_closed() { Some(false) } else { unsafe { test(request, &hold) } };
+        let test = || unsafe { test(request, &hold) };
+        let tested = if self.occupancy.is_closed() { Some(false) } else { test() };
         if tested == Some(true) {
             give_to_task(hold, host);
             return Some(Ok(Outcome::Inside));
