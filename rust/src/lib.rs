@@ -27,6 +27,11 @@
 //! A guard has no side effects. It reads only the region's state, and values that stay fixed while
 //! it waits. It may run many times, and on any thread that is using the region.
 //!
+//! # Several regions
+//!
+//! [`when_all`] enters several regions together, with one guard over them all. [`choose`] serves
+//! whichever of several regions has work.
+//!
 //! # Panics
 //!
 //! A panic in a guard or a body unwinds in the thread that supplied it, whichever thread ran it.
@@ -52,8 +57,9 @@ mod wait;
 mod sys;
 
 pub use api::{
-    AsyncHeld, AsyncReadHeld, CancelToken, Condition, Config, Field, Held, Options, ReadHeld,
-    Region, SharedHeld, SharedRegion,
+    Arm, AsyncHeld, AsyncReadHeld, CancelToken, Condition, Config, Field, Held, Options, ReadHeld,
+    Region, SharedHeld, SharedRegion, choose, choose_async, when_all, when_all_async,
+    when_all_async_with, when_all_with,
 };
 pub use call::Error;
 pub use engines::Engine;

@@ -23,7 +23,7 @@ pub(crate) struct Guarded<'r, T: ?Sized, G> {
     key: (usize, usize),
     field: Option<NonNull<i64>>,
     condition: UnsafeCell<Condition<T, G>>,
-    panic: Cell<Option<Box<dyn Any + Send>>>,
+    pub(super) panic: Caught,
 }
 
 impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send> Guarded<'r, T, G> {
@@ -40,20 +40,26 @@ impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send> Guarded<'r, T, G> {
             key,
             field: NonNull::new(field as *mut i64),
             condition: condition.into(),
-            panic: Cell::new(None),
+            panic: Caught::default(),
         }
     }
+}
 
-    /// Resumes a panic that was caught on the owner's behalf.
+/// A panic that was caught on its owner's behalf.
+#[derive(Default)]
+pub(super) struct Caught(Cell<Option<Box<dyn Any + Send>>>);
+
+impl Caught {
+    /// Resumes it, if there is one.
     #[inline]
-    pub(crate) fn finish(&self) {
-        if let Some(panic) = self.panic.take() {
+    pub(super) fn resume(&self) {
+        if let Some(panic) = self.0.take() {
             resume_unwind(panic);
         }
     }
 
     #[inline]
-    pub(crate) fn catch<R>(&self, work: impl FnOnce() -> R) -> Option<R> {
+    pub(super) fn catch<R>(&self, work: impl FnOnce() -> R) -> Option<R> {
         catch_unwind(AssertUnwindSafe(work)).map_err(|panic| self.keep(panic)).ok()
     }
 
@@ -61,7 +67,7 @@ impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send> Guarded<'r, T, G> {
     fn keep(&self, panic: Box<dyn Any + Send>) {
         // Only a call that times out while its guard panics, and then tests it again, can have an
         // earlier one.
-        contain(|| self.panic.set(Some(panic)));
+        contain(|| self.0.set(Some(panic)));
     }
 }
 
@@ -77,7 +83,7 @@ unsafe impl<T: ?Sized, G: FnMut(&T) -> bool + Send> Request for Guarded<'_, T, G
     unsafe fn evaluate(&self) -> Option<i64> {
         // SAFETY: the caller holds the region, and nobody borrows the state while guards run.
         let (state, condition) = unsafe { (&*self.state.get(), &mut *self.condition.get()) };
-        self.catch(|| condition.evaluate(state))
+        self.panic.catch(|| condition.evaluate(state))
     }
 
     fn label(&self) -> usize {
@@ -131,7 +137,7 @@ where
         let request = Self { guarded, body: Cell::new(Some(body)), value: Cell::new(None) };
         // SAFETY: the request is on this region's state.
         let result = unsafe { region.raw.delegate(&request, options.0) };
-        request.guarded.finish();
+        request.guarded.panic.resume();
         let value = request.value.take();
         // Dropping the guard may panic, and Rust would then leak a value that is being returned.
         drop(request);
@@ -177,7 +183,7 @@ where
         if let Some(body) = self.body.take() {
             // SAFETY: the caller holds the region, and nobody else borrows the state.
             let state = unsafe { &mut *self.guarded.state.get() };
-            self.value.set(self.guarded.catch(|| body(state)));
+            self.value.set(self.guarded.panic.catch(|| body(state)));
         }
     }
 }

@@ -4,7 +4,8 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use super::token::CancelToken;
-use crate::raw::{Executor, Goal, Relation, Terms, Timeout};
+use crate::call::Error;
+use crate::raw::{Deadline, Executor, Goal, Relation, Terms, Timeout};
 
 /// What to wait for: a guard, or a key that must compare with a target.
 ///
@@ -222,6 +223,12 @@ impl<'a> Options<'a> {
     /// ```
     pub const fn queued(self) -> Self {
         Self(Terms { executor: Executor::PROMISED, ..self.0 })
+    }
+
+    /// A future has no timer.
+    #[inline]
+    pub(super) fn for_future(self) -> Result<Terms<'a>, Error> {
+        (self.0.end() == Deadline::NEVER).then_some(self.0).ok_or(Error::Unsupported)
     }
 }
 

@@ -9,7 +9,7 @@ use super::condition::{Condition, Options};
 use super::held::{Access, AsyncHeld, AsyncReadHeld, Held};
 use super::region::Region;
 use crate::call::Error;
-use crate::raw::{Deadline, Native, Outcome, RawRegion, Request, TaskEntry, Terms};
+use crate::raw::{Native, Outcome, RawRegion, Request, TaskEntry, Terms};
 
 /// Takes the task out of line when its future is dropped.
 struct Attempt<'a, R: Request> {
@@ -96,16 +96,13 @@ impl<T: ?Sized> Region<T> {
         condition: Condition<T, impl FnMut(&T) -> bool + Send + 'static>,
         options: Options<'_>,
     ) -> Result<Held<'_, T, A>, Error> {
-        let terms = Terms { mode: A::MODE, ..options.0 };
-        if terms.end() != Deadline::NEVER {
-            return Err(Error::Unsupported);
-        }
+        let terms = Terms { mode: A::MODE, ..options.for_future()? };
         let entry = {
             let request = Guarded::new(&self.state, condition);
             // SAFETY: the request is on this region's state.
             if let Some(result) = unsafe { self.raw.try_enter_task(&request, terms, &Native) } {
                 // SAFETY: it is this region's result.
-                return unsafe { self.conclude(result, move || request.finish()) };
+                return unsafe { self.conclude(result, move || request.panic.resume()) };
             }
             TaskEntry::new(request, false)
         };
@@ -115,7 +112,7 @@ impl<T: ?Sized> Region<T> {
             poll_fn(|cx| unsafe { attempt.entry.poll(&self.raw, terms, cx.waker(), &Native) })
                 .await;
         // SAFETY: it is this region's result.
-        unsafe { self.conclude(result, move || { attempt }.entry.request().finish()) }
+        unsafe { self.conclude(result, move || { attempt }.entry.request().panic.resume()) }
     }
 
     /// `finish` resumes a panic of the guard, and drops the guard, which may panic too.

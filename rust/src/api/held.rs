@@ -7,7 +7,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use super::closures::{Guarded, broken_invariant};
+use super::closures::{Caught, Guarded, broken_invariant};
 use super::condition::{Condition, Options};
 use super::region::Region;
 use crate::call::Error;
@@ -86,7 +86,7 @@ impl<'r, T: ?Sized, A: Access> Held<'r, T, A> {
     {
         let request = Guarded::new(&region.state, condition);
         // SAFETY: the request is on this region's state.
-        let held = unsafe { Self::enter(region, &request, options, || request.finish()) };
+        let held = unsafe { Self::enter(region, &request, options, || request.panic.resume()) };
         // Dropping the guard may panic, and Rust would then leak a value that is being returned.
         drop(request);
         held
@@ -101,13 +101,13 @@ impl<'r, T: ?Sized, A: Access> Held<'r, T, A> {
     where
         A: ThreadAccess<T>,
     {
-        let keeper = Guarded::new(&region.state, Condition::always());
+        let panic = Caught::default();
         // SAFETY: the holder calls this, the guards are `Sync`, and their panics are caught.
         unsafe {
             let choice = Choice::new(guards.len(), Runtime::NATIVE, |arm| {
-                keeper.catch(|| guards[arm](&*region.state.get()))
+                panic.catch(|| guards[arm](&*region.state.get()))
             });
-            let held = Self::enter(region, &choice, options, || keeper.finish())?;
+            let held = Self::enter(region, &choice, options, || panic.resume())?;
             Ok((choice.chosen(), held))
         }
     }
@@ -199,7 +199,7 @@ impl<T: ?Sized, const WRITES: bool> Held<'_, T, Thread<WRITES>> {
         let request = Guarded::new(&self.region.state, condition);
         // SAFETY: this thread holds the region, and `&mut self` ends all borrows of the state.
         let result = unsafe { self.region.raw.wait_inside(&request, options.0, &Native) };
-        request.finish();
+        request.panic.resume();
         if result == Ok(Outcome::Broken) {
             broken_invariant();
         }

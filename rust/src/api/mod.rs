@@ -4,6 +4,8 @@ mod region;
 
 mod entering;
 
+mod all;
+mod choose;
 mod closures;
 mod condition;
 mod config;
@@ -16,6 +18,8 @@ mod shared;
 mod soundness;
 mod token;
 
+pub use all::{when_all, when_all_async, when_all_async_with, when_all_with};
+pub use choose::{Arm, choose, choose_async};
 pub use condition::{Condition, Options};
 pub use config::Config;
 pub use field::Field;

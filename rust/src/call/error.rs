@@ -22,7 +22,8 @@ pub enum Error {
     OwnerDied,
     /// The region has been configured before.
     Busy,
-    /// A choice has no guards, or a field is not within the state.
+    /// A call has no guards or regions to wait for, too many regions, or the same one twice. Or a
+    /// field is not within the state.
     Invalid,
 }
 
@@ -35,7 +36,10 @@ impl fmt::Display for Error {
             Self::Cancelled => "the wait was cancelled",
             Self::OwnerDied => "a process died inside the region, and its state needs repair",
             Self::Busy => "the region is already configured",
-            Self::Invalid => "a choice needs a guard, and a field must be within the state",
+            Self::Invalid => {
+                "no guards or regions were given, or more than 1024 regions, or the same one twice, \
+                 or a field that is not within the state"
+            }
             Self::GuardFalse => "the guard is false",
             Self::Unsupported => {
                 "only the relay engine has read mode and async waits, and a future has no timer"

@@ -10,7 +10,7 @@ use super::mode::Mode;
 use super::occupancy::Occupancy;
 use super::outcome::Ended;
 use super::request::{Erased, Goal};
-use super::terms::Terms;
+use super::terms::{Driver, Span, Terms};
 use crate::sys;
 use crate::wait::{Deadline, Semaphore};
 
@@ -46,7 +46,10 @@ pub struct WaiterInfo {
     pub runtime: Runtime,
     pub(crate) goal: Goal,
     pub(crate) mode: Mode,
+    /// It waits without blocking in the engine, and its `driver` makes each attempt.
     pub(crate) is_task: bool,
+    pub(crate) driver: Driver,
+    pub(crate) span: Span,
 }
 
 /// A call on a region that lives for `'r`, with arguments that live for `'a`.
@@ -109,6 +112,8 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
             goal,
             mode: self.terms.mode,
             is_task,
+            driver: self.terms.driver,
+            span: self.terms.span,
         }
     }
 

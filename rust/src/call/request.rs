@@ -4,6 +4,7 @@
 
 use std::ffi::c_void;
 use std::marker::PhantomData;
+use std::ops::Deref;
 use std::ptr::NonNull;
 
 use super::hold::Hold;
@@ -120,6 +121,36 @@ pub unsafe trait Request {
     /// The calling thread holds the region. It is called at most once.
     unsafe fn run(&self) {}
 }
+
+// SAFETY: it passes every call on.
+unsafe impl<P: Deref<Target: Request>> Request for Lent<P> {
+    #[inline]
+    fn goal(&self) -> Goal {
+        self.0.goal()
+    }
+
+    #[inline]
+    unsafe fn evaluate(&self) -> Option<i64> {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.evaluate() }
+    }
+
+    fn identity(&self) -> Identity {
+        self.0.identity()
+    }
+
+    fn label(&self) -> usize {
+        self.0.label()
+    }
+
+    fn runtime(&self) -> Runtime {
+        self.0.runtime()
+    }
+}
+
+/// The guard or key of the request that `P` points to, whose type need not be known.
+#[derive(Clone, Copy)]
+pub struct Lent<P>(pub P);
 
 #[repr(C)]
 struct Reading {

@@ -1,6 +1,7 @@
 //! The options of a call.
 
 use super::error::Error;
+use super::host::Runtime;
 use super::mode::Mode;
 use super::token::RawToken;
 use crate::wait::{Deadline, Timeout};
@@ -16,6 +17,35 @@ impl Executor {
     pub const UNKNOWN: Self = Self(0);
     /// The tasks whose callers have promised it. Other executors are named by an address.
     pub const PROMISED: Self = Self(1);
+
+    /// The threads of `runtime` that wait as tasks do. A thread that is woken always comes.
+    pub(crate) fn of_threads(runtime: Runtime) -> Self {
+        Self(runtime.0 | 2)
+    }
+}
+
+/// How many regions a call is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Span {
+    /// This one.
+    One,
+    /// This one together with others.
+    All,
+    /// This one or another.
+    Any,
+}
+
+/// What makes the next attempt of a call that waits without blocking in an engine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Driver {
+    /// An executor. It has a timer only if it belongs to a runtime.
+    Executor,
+    /// An event loop that has a timer.
+    Timer,
+    /// A thread that sleeps between attempts.
+    Thread,
 }
 
 /// Every option of a call.
@@ -35,6 +65,10 @@ pub struct Terms<'a> {
     pub repairs: bool,
     /// If it is a task's, who may rely on it.
     pub executor: Executor,
+    /// Dumps show it.
+    pub span: Span,
+    /// If it waits as a task does, what drives it.
+    pub driver: Driver,
 }
 
 impl Terms<'_> {
@@ -49,6 +83,8 @@ impl Terms<'_> {
             only_if: false,
             repairs: false,
             executor: Executor::UNKNOWN,
+            span: Span::One,
+            driver: Driver::Executor,
         }
     }
 
@@ -56,6 +92,11 @@ impl Terms<'_> {
     #[inline]
     pub(crate) fn are_plain(&self) -> bool {
         self.token.is_none() && !self.only_if
+    }
+
+    /// Whether a task of `runtime` with these terms is polled once its patience has run out.
+    pub(crate) fn have_timer(&self, runtime: Runtime) -> bool {
+        self.driver != Driver::Executor || runtime != Runtime::NATIVE
     }
 
     /// When a wait that starts now is over.

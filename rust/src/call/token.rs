@@ -3,9 +3,9 @@
 #![allow(unsafe_code, reason = "an intrusive list of listeners")]
 
 use std::ptr::NonNull;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::waker::{Due, WakerSlot};
+use super::waker::{Due, Wake, WakerSlot};
 use crate::sys::atomics::{AtomicU32, const_fn};
 use crate::sys::races;
 use crate::wait::{Deadline, Link, List, Semaphore};
@@ -156,6 +156,19 @@ impl RawToken {
         unsafe { self.listeners.first() }
     }
 
+    /// Undoes any cancellation so far, of a token that the library uses to wake a thread.
+    pub(crate) fn reset(&self) {
+        let _locked = self.listeners.lock.lock();
+        self.cancelled.store(0, Relaxed);
+    }
+
+    /// Sleeps until it is cancelled, or until `deadline`.
+    pub fn sleep(&self, deadline: Deadline) {
+        let (never, end) = (Semaphore::lowered(), deadline.min(self.deadline()));
+        races::ignore(&never);
+        self.interrupting(&never, || never.lower_unless(end, false, || self.was_cancelled()));
+    }
+
     /// Keeps the token from being retired during `work`.
     pub(super) fn in_use_during<R>(&self, work: impl FnOnce() -> R) -> R {
         self.listeners.with_member(Listener::Nobody, work)
@@ -201,6 +214,12 @@ impl RawToken {
     /// When it cancels itself.
     pub fn deadline(&self) -> Deadline {
         Deadline::from_nanos(!self.not_deadline)
+    }
+}
+
+impl Wake for RawToken {
+    fn wake(&self) {
+        self.cancel();
     }
 }
 

@@ -11,6 +11,12 @@ use std::task::Waker;
 use super::panics::contain;
 use crate::sys::atomics::Mutex;
 
+/// How a waiter that does not sleep in an engine is told to look again.
+pub(crate) trait Wake {
+    /// It may run any code, so the caller holds no lock.
+    fn wake(&self);
+}
+
 enum Slot {
     /// The task is being polled, or has not started.
     Running,
@@ -56,8 +62,10 @@ impl WakerSlot {
     pub(crate) fn take(&self) -> Due {
         Due(self.with(|slot| std::mem::replace(slot, Slot::Woken)))
     }
+}
 
-    pub(crate) fn wake(&self) {
+impl Wake for WakerSlot {
+    fn wake(&self) {
         self.take().send();
     }
 }

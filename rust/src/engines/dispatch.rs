@@ -182,7 +182,7 @@ impl EngineRef<'_> {
         }
     }
 
-    /// How many writers' bodies have ended, modulo 2^32. It is exact for a thread that is inside.
+    /// How many writers' bodies have ended. It wraps around, and it is exact for a thread that is inside.
     pub(crate) fn exits(self) -> u32 {
         match self {
             Self::Relay(relay) => relay.exits(),

@@ -10,7 +10,7 @@
 
 mod dispatch;
 pub(crate) mod relay;
-mod rem;
+pub(crate) mod rem;
 pub(crate) mod shared;
 
 pub use dispatch::Engine;

@@ -1,18 +1,16 @@
-//! Waiting for any one of several guards.
+//! Waiting for any one of several guards on one region.
 
 #![allow(unsafe_code, reason = "it is a request")]
 
 use std::cell::Cell;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
 
+use super::fairness::Rotation;
 use crate::call::{Goal, Identity, Request, Runtime};
 
 /// A guard that is true when one of its arms is, and remembers which.
 pub struct Choice<F> {
     test: F,
-    arms: usize,
-    first: usize,
+    order: Rotation,
     runtime: Runtime,
     chosen: Cell<usize>,
 }
@@ -24,17 +22,7 @@ impl<F: Fn(usize) -> Option<bool>> Choice<F> {
     ///
     /// `test` keeps the promises of [`Request::evaluate`], on the threads of `runtime`.
     pub unsafe fn new(arms: usize, runtime: Runtime, test: F) -> Self {
-        const STEP: u32 = 0x9e37_79b9;
-        /// Threads start at different turns, since each may make only one call.
-        static FIRST_TURN: AtomicU32 = AtomicU32::new(0);
-        thread_local!(static TURN: Cell<Option<u32>> = const { Cell::new(None) });
-
-        // Each call starts at another arm, so none is starved. Counting up by one would fall into
-        // step with a thread that alternates between choices. Steps of the golden ratio cannot.
-        let turn = TURN.get().unwrap_or_else(|| FIRST_TURN.fetch_add(STEP, Relaxed));
-        TURN.set(Some(turn.wrapping_add(STEP)));
-        let first = ((u128::from(turn) * arms as u128) >> 32) as usize;
-        Self { test, arms, first, runtime, chosen: Cell::new(0) }
+        Self { test, order: Rotation::next(arms), runtime, chosen: Cell::new(0) }
     }
 
     /// The arm whose guard was true at entry.
@@ -50,7 +38,7 @@ unsafe impl<F: Fn(usize) -> Option<bool>> Request for Choice<F> {
     }
 
     unsafe fn evaluate(&self) -> Option<i64> {
-        for arm in (self.first..self.arms).chain(0..self.first) {
+        for arm in self.order.arms() {
             if (self.test)(arm)? {
                 self.chosen.set(arm);
                 return Some(1);

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::region::RawRegion;
-use crate::call::{Goal, Mode, Relation, Role, WaiterInfo};
+use crate::call::{Driver, Goal, Mode, Relation, Role, Span, WaiterInfo};
 use crate::sys;
 use crate::watch::{AsText, RegionName};
 
@@ -70,9 +70,15 @@ impl RawRegion {
 
         let now = sys::now();
         for (waiter, guard) in waiters {
-            let who = if waiter.is_task { "a task on " } else { "" };
+            let is_task = waiter.is_task && waiter.driver != Driver::Thread;
+            let who = if is_task { "a task on " } else { "" };
             let millis = now.saturating_sub(waiter.since) / 1_000_000;
             let to = if waiter.mode == Mode::Read { "read" } else { "enter" };
+            let span = match waiter.span {
+                Span::One => "",
+                Span::All => " together with other regions",
+                Span::Any => " as one arm of a choice",
+            };
             let when = match waiter.goal {
                 Goal::Always => String::new(),
                 Goal::True => format!(" when guard {}", source(guard)),
@@ -88,7 +94,7 @@ impl RawRegion {
             };
             let _ = writeln!(
                 text,
-                "  {who}{} has waited {millis} ms to {to}{when}",
+                "  {who}{} has waited {millis} ms to {to}{span}{when}",
                 thread(waiter.thread)
             );
         }

@@ -8,20 +8,26 @@
 mod choice;
 mod dump;
 mod entry;
+mod event_loop;
+mod fairness;
 mod movable;
 mod region;
+mod revocable;
+mod several;
 mod shared;
 mod task;
 mod waiting;
 
 pub use self::choice::Choice;
 pub use self::dump::{ByAddress, Describe};
+pub use self::event_loop::{LoopWaiter, Signal};
 pub use self::movable::MovableHold;
 pub use self::region::{RawRegion, this_thread};
+pub use self::several::{MOST_REGIONS, TaskAll, TaskChoice, choose, enter_all};
 pub use self::task::TaskEntry;
 pub use crate::call::{
-    Executor, Goal, Host, Identity, Mode, Native, Outcome, Predicate, RawToken, Relation, Request,
-    Role, Runtime, Terms, WaiterInfo, identity_of_field,
+    Executor, Goal, Host, Identity, Lent, Mode, Native, Outcome, Predicate, RawToken, Relation,
+    Request, Role, Runtime, Terms, WaiterInfo, identity_of_field,
 };
 pub use crate::engines::shared::{HEADER_SIZE, Refusal};
 pub use crate::wait::{Deadline, Timeout};

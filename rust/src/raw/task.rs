@@ -9,14 +9,15 @@ use super::entry::test;
 use super::region::RawRegion;
 use crate::call::{
     Call, Erased, Error, Hold, Host, Mode, Outcome, Request, Role, Runtime, Seniority,
-    Subscription, Terms, WakerSlot,
+    Subscription, Terms, Wake, WakerSlot,
 };
 use crate::engines::EngineRef;
 use crate::engines::relay::{Relay, TaskWait};
+use crate::sys::races;
 use crate::wait::Timeout;
 use crate::watch::{self, Watched};
 
-fn give_to_task(hold: Hold<'_>, host: &impl Host) {
+pub(super) fn give_to_task(hold: Hold<'_>, host: &impl Host) {
     // A runtime's tasks stay on their loop's thread.
     hold.give_to_task(host.runtime() != Runtime::NATIVE);
 }
@@ -29,9 +30,15 @@ struct Task<R> {
     waker: WakerSlot,
 }
 
-impl<R> AsRef<WakerSlot> for Task<R> {
-    fn as_ref(&self) -> &WakerSlot {
-        &self.waker
+impl<R> Wake for Task<R> {
+    fn wake(&self) {
+        self.waker.wake();
+    }
+}
+
+impl<R> Drop for Task<R> {
+    fn drop(&mut self) {
+        races::acquire(self);
     }
 }
 
@@ -57,6 +64,7 @@ impl<R: Request> TaskEntry<R> {
     /// An attempt that has not started. One that is `returning` to a body is not stopped by close.
     pub fn new(request: R, returning: bool) -> Self {
         let task = Arc::new(Task { watched: OnceLock::new(), request, waker: WakerSlot::new() });
+        races::share(&*task);
         Self { subscription: None, task, wait: TaskWait::new(), seniority: None, returning }
     }
 
@@ -71,8 +79,9 @@ impl<R: Request> TaskEntry<R> {
     ///
     /// # Safety
     ///
-    /// As for [`RawRegion::enter`]. Every call on `self` has the same region and terms, and the
-    /// last is a ready poll or an `abandon`. Any thread may drop the request, and it borrows
+    /// As for [`RawRegion::enter`]. Every call on `self` has the same region. An attempt keeps its
+    /// terms, and ends in a ready poll or an `abandon`. A poll after that begins another.
+    /// Any thread may drop the request, and it borrows
     /// nothing but the region's state.
     pub unsafe fn poll(
         &mut self,
@@ -84,11 +93,11 @@ impl<R: Request> TaskEntry<R> {
         let EngineRef::Relay(relay) = region.engine_ref() else {
             return Poll::Ready(Err(Error::Unsupported));
         };
-        if self.seniority.is_some() {
-            self.task.waker.clear();
-        } else if region.my_hold().is_some_and(|(_, role)| role != Role::Task) {
-            return Poll::Ready(Err(Error::Deadlock));
-        } else {
+        self.task.waker.clear();
+        if self.seniority.is_none() {
+            if region.my_hold().is_some_and(|(_, role)| role != Role::Task) {
+                return Poll::Ready(Err(Error::Deadlock));
+            }
             // SAFETY: the caller's promise.
             unsafe { self.begin(region, &terms) };
         }
@@ -108,7 +117,7 @@ impl<R: Request> TaskEntry<R> {
             // SAFETY: the task keeps the request alive for it, and the queue never evaluates a
             // task's request once the region has moved.
             let watched = unsafe { Watched::new(region, Erased::new(self.request())).unbound() };
-            self.task.watched.get_or_init(|| watched);
+            self.task.watched.get_or_init(|| watched).lend();
         }
         // SAFETY: the token outlives the attempt, and the slot is on the heap.
         self.subscription =
@@ -166,6 +175,50 @@ impl<R: Request> TaskEntry<R> {
         }
     }
 
+    /// Begins an attempt without entering, and has `waker` woken when a poll is worth making. The
+    /// calling thread may be inside.
+    ///
+    /// # Safety
+    ///
+    /// As for [`poll`](Self::poll), and no attempt is pending.
+    pub(super) unsafe fn stand_by(
+        &mut self,
+        region: &RawRegion,
+        terms: Terms<'_>,
+        waker: &Waker,
+        host: &impl Host,
+    ) {
+        let EngineRef::Relay(relay) = region.engine_ref() else { return };
+        let task = Arc::clone(&self.task);
+        task.waker.clear();
+        // SAFETY: the caller's promise, and the task keeps the request alive while the queue has it.
+        unsafe {
+            self.begin(region, &terms);
+            let mut call = self.call(&task, region, &terms, host);
+            relay.stand_by(&mut call, &mut self.wait, &task);
+            self.seniority = Some(call.seniority);
+        }
+        task.waker.keep(waker);
+    }
+
+    /// Leaves the line until the next poll, and keeps its seniority. Nobody depends on it meanwhile.
+    ///
+    /// # Safety
+    ///
+    /// As for [`poll`](Self::poll).
+    pub(super) unsafe fn step_aside(
+        &mut self,
+        region: &RawRegion,
+        terms: Terms<'_>,
+        host: &impl Host,
+    ) {
+        if let (Some(_), EngineRef::Relay(relay)) = (self.seniority, region.engine_ref()) {
+            // SAFETY: the caller's promise.
+            let call = unsafe { self.call(&self.task, region, &terms, host) };
+            relay.step_aside(&call, &mut self.wait);
+        }
+    }
+
     /// How long a task that has a timer should leave it before it [looks again](Self::look_again).
     pub fn patience(&self, region: &RawRegion) -> Timeout {
         watch::retest_interval(region).min(self.wait.patience())
@@ -203,7 +256,8 @@ impl<R: Request> TaskEntry<R> {
     }
 
     fn finish(&mut self, call: &Call<'_, '_, impl Host>) {
-        (self.subscription, self.seniority) = (None, None);
+        (self.subscription, self.seniority, self.wait) = (None, None, TaskWait::new());
+        self.task.watched.get().inspect(|watched| watched.take_back());
         call.end_wait();
     }
 }
@@ -239,6 +293,19 @@ impl RawRegion {
         }
         engine.leave(hold, false, host);
         tested.is_none().then_some(Ok(Outcome::Failed))
+    }
+
+    /// Makes the calling thread the holder, in `role`, in place of the task that has just entered.
+    ///
+    /// # Safety
+    ///
+    /// That task holds the region in `mode`, and will not use it.
+    pub(super) unsafe fn take_from_task(&self, mode: Mode, role: Role) {
+        // SAFETY: the caller's promise.
+        let hold = unsafe { Hold::new(&self.occupancy, mode) };
+        hold.occupy();
+        hold.give_to_caller(role);
+        watch::take_over(self);
     }
 
     /// Leaves on behalf of a task. Returns whether the invariant held.

@@ -117,7 +117,7 @@ impl RawRegion {
     /// The one wait path. It waits in the engine, and comes out now and then if the host has to
     /// check for interrupts, or if check mode wants the guard tested again.
     #[inline(never)]
-    fn wait<'r>(
+    pub(super) fn wait<'r>(
         &self,
         call: &mut Call<'r, '_, impl Host>,
         mut start: Start<'r>,

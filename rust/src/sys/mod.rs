@@ -9,6 +9,7 @@
 //! | `yield_now` | offers the CPU to another thread |
 //! | `thread_id` | names this thread: not 0, a multiple of 4, the same in every copy of the library |
 //! | `thread_handle` | turns such a name into the one that the system and its debuggers use |
+//! | `Descriptor` | is something for `poll` to watch, which turns readable at a given time. Windows has none. |
 //! | `switch` | says whether an environment variable starts with other than `0`, unless it is unset or empty |
 //! | `cpu_count`, `has_small_quota` | say how much of the processor this process has. Only Linux is asked. |
 //!
@@ -55,6 +56,9 @@ pub(crate) use macos::*;
 mod unix;
 #[cfg(all(unix, not(loom)))]
 pub(crate) use unix::*;
+
+mod descriptor;
+pub(crate) use descriptor::Descriptor;
 
 #[cfg(all(windows, not(loom)))]
 mod windows;

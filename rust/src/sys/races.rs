@@ -115,6 +115,21 @@ pub(crate) fn release<T: ?Sized>(object: &T) {
     }
 }
 
+/// Comes before other threads get the value of an `Arc`, any of which may be the one to free it. Its destructor
+/// must then [`acquire`] it.
+#[inline]
+pub(crate) fn share<T>(shared: &T) {
+    /// An `Arc` has its two counts just ahead of its value.
+    const COUNTS: usize = 2 * size_of::<usize>();
+
+    if are_detected() {
+        let counts = COUNTS.next_multiple_of(align_of::<T>());
+        let start = std::ptr::from_ref(shared).addr() - counts;
+        ask_valgrind(STOP_CHECKING, start, counts + size_of::<T>());
+        release(shared);
+    }
+}
+
 /// Stops Valgrind from looking for races on `object`, until its memory is allocated again. Call it
 /// before another thread can use something that the library orders by its own means.
 #[inline]

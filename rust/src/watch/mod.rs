@@ -13,6 +13,7 @@ mod name;
 mod observed;
 mod process;
 mod settings;
+mod several;
 mod watched;
 
 pub use counters::Counters;
@@ -22,4 +23,5 @@ pub(crate) use observed::Observed;
 pub(crate) use process::{is_checking, may_be_on};
 pub use settings::{Invariant, Settings};
 pub(crate) use settings::{SettingsSlot, StoredSettings};
+pub(crate) use several::SeveralWatched;
 pub(crate) use watched::Watched;

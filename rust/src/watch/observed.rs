@@ -9,7 +9,7 @@ pub(crate) trait Observed {
 
     fn settings(&self) -> Option<&StoredSettings>;
 
-    /// How many writers' bodies have ended, modulo 2^32. It is exact for a thread that is inside.
+    /// How many writers' bodies have ended. It wraps around, and it is exact for a thread that is inside.
     fn exits(&self) -> u32;
 
     /// Whether the holder has the state as a dead process left it.

@@ -51,12 +51,22 @@ impl<'a> Watched<'a> {
 
     /// Lends the request to `attempt`, and so to any leaver.
     pub(super) fn during<R>(&self, attempt: impl FnOnce(Erased<'_>) -> R) -> R {
-        races::ignore(self);
-        races::release(self);
+        self.lend();
         // SAFETY: it stands in for a request that this was promised of.
         let result = attempt(unsafe { Erased::new(self) });
-        races::acquire(self);
+        self.take_back();
         result
+    }
+
+    /// Comes before a leaver can use it.
+    pub(crate) fn lend(&self) {
+        races::ignore(self);
+        races::release(self);
+    }
+
+    /// Comes before its owner goes on.
+    pub(crate) fn take_back(&self) {
+        races::acquire(self);
     }
 
     fn on_owners_behalf<R>(&self, work: impl FnOnce() -> R) -> R {

@@ -3,6 +3,7 @@
 #[macro_use]
 mod support;
 
+mod choosing;
 mod closing;
 mod contract;
 mod deadlines;
@@ -17,6 +18,7 @@ mod properties;
 mod random;
 mod reading;
 mod relay;
+mod several;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod shared;
 mod tasks;

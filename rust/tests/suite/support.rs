@@ -1,3 +1,5 @@
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::Duration;
@@ -78,4 +80,25 @@ impl Event {
     pub fn is_set(&self) -> bool {
         self.0.get().is_some()
     }
+}
+
+pub fn is_idle<T>(region: &Region<T>) -> bool {
+    !region.is_held() && region.waiting() == 0
+}
+
+/// Keeps `region` busy until `done`, with two threads that enter again as soon as they have left.
+pub fn hogs<'scope, T: Send>(
+    threads: &'scope Scope<'scope, '_>,
+    region: &'scope Region<T>,
+    done: &'scope AtomicBool,
+) {
+    for _ in 0..2 {
+        threads.spawn(|| {
+            while !done.load(Relaxed) {
+                let _inside = region.enter().unwrap();
+                thread::sleep(Duration::from_micros(500));
+            }
+        });
+    }
+    until(|| region.is_held());
 }

@@ -15,7 +15,7 @@ use crate::wait::{Poller, Polling};
 pub(crate) struct Relay {
     pub(super) state: State,
     /// Bodies that have ended. Relaxed: only the holder writes it, and to others it is a hint.
-    exits: AtomicU32,
+    pub(super) exits: AtomicU32,
     pub(super) overtaking: Overtaking,
     pub(super) queue: SharedQueue,
 }
@@ -75,6 +75,7 @@ impl Relay {
     }
 
     pub(crate) fn for_each_waiter(&self, mut visit: impl FnMut(&WaiterInfo)) {
-        self.queue.lock().for_each(|node| visit(&node.info));
+        // One that is leaving may have gone already, and taken its guard with it.
+        self.queue.lock().for_each(|node| _ = (!node.is_leaving()).then(|| visit(&node.info)));
     }
 }

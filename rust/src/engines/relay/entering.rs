@@ -8,11 +8,6 @@ use super::state::{
 };
 use super::waiter::{Node, Verdict, Waiter, WakeTask};
 use crate::call::{Call, Ended, Error, Executor, Hold, Host, Mode, Start};
-use crate::wait::Timeout;
-
-/// How long an entrant waits for an overdue task. A loop that polls within this time cannot have its
-/// tasks starved, and a task that never comes costs this once.
-pub(super) const TASK_FIRST_TIME: Timeout = Timeout::from_nanos(50_000_000);
 
 /// One try at getting in: what the call has, and so what it owes the other waiters.
 #[derive(Default)]

@@ -1,6 +1,7 @@
 //! The way out: test the waiters, serve those that delegated, choose an heir, release.
 
 use super::engine::Relay;
+use super::overtaking::Urgency;
 use super::round::{Round, Search};
 use super::state::{HELD, QUEUED, RESERVED, STALE, TASK_FIRST, UNTESTED, WAKING};
 use super::waiter::{Verdict, Wakeup};
@@ -94,7 +95,7 @@ impl Relay {
         let stale = if search.stale { STALE } else { 0 };
         let task_first = if search.invited_overdue() { TASK_FIRST } else { 0 };
         if task_first != 0 {
-            self.overtaking.note_overdue_task(search.most_losses);
+            self.overtaking.note_overdue_task(Urgency { losses: search.most_losses, doublings: 0 });
         }
         let mut state = self.state.load();
         while heir != 0 || state & UNTESTED == 0 {

@@ -15,7 +15,7 @@
 //! | `UNTESTED` | a waiter came without testing its guard, or a turn ended | that waiter or task, under the lock | a round, under the lock |
 //! | `STALE` | any waiter's guard may be true | a leaver that leaves the round to the heir | a round that finds none |
 //! | `WRITER_WAITS` | no more readers may join those inside | a writer whose guard is true | the last reader, or a round |
-//! | `TASK_FIRST` | entrants wait a moment for an overdue task | the leaver that invited it | whoever enters next |
+//! | `TASK_FIRST` | entrants wait a moment for an overdue task | the leaver that invited it, or a task that needs other regions too | whoever enters next |
 //! | the rest | how many readers are inside | | |
 //!
 //! - R1 (no idle delay): if neither `HELD` nor `WAKING` is set, every waiter's guard is false, or
@@ -36,6 +36,7 @@
 //! | `entering`, `thread`, `task` | the way in for a call that has to wait: what threads and tasks share, and what each has for itself |
 //! | `leaver`, `round`, `reading` | the way out, the search for a waiter that can go, and both for readers |
 //! | `waiter`, `queue`, `index` | a waiter's node, and the line that it stands in |
+//! | `several` | what a call on several regions needs: to listen for the next body, and to claim the region |
 //! | `overtaking` | the counts that bound how often a waiter is passed over |
 
 mod engine;
@@ -46,10 +47,12 @@ mod overtaking;
 mod queue;
 mod reading;
 mod round;
+mod several;
 mod state;
 mod task;
 mod thread;
 mod waiter;
 
 pub(crate) use engine::Relay;
+pub(crate) use overtaking::Urgency;
 pub(crate) use task::TaskWait;

@@ -11,12 +11,13 @@
 use std::task::Poll;
 
 use super::engine::Relay;
-use super::entering::{Attempt, TASK_FIRST_TIME, Turn};
+use super::entering::{Attempt, Turn};
 use super::overtaking::OVERDUE;
 use super::state::{HELD, QUEUED, TASK_FIRST, UNTESTED, WAKING};
-use super::waiter::{Node, Verdict, Waiter};
-use crate::call::{Call, Ended, Executor, Hold, Host, Mode, Runtime, WakerSlot, contain};
+use super::waiter::{Node, Verdict, Waiter, WakeTask};
+use crate::call::{Call, Driver, Ended, Error, Executor, Hold, Host, Mode, Runtime, Wake, contain};
 use crate::sys::atomics::Arc;
+use crate::sys::races;
 use crate::wait::{Deadline, Polling, Timeout};
 
 /// `T` has the task's waker, and keeps the waiter's request alive.
@@ -26,7 +27,7 @@ struct TaskNode<T> {
     task: std::sync::Arc<T>,
 }
 
-impl<T: AsRef<WakerSlot>> TaskNode<T> {
+impl<T: Wake> TaskNode<T> {
     /// Takes back the reference that the queue had.
     unsafe fn reclaim(node: Node) -> Arc<Self> {
         // SAFETY: `poll` made the node from such a reference, and the waiter is the first field.
@@ -37,9 +38,15 @@ impl<T: AsRef<WakerSlot>> TaskNode<T> {
         // SAFETY: a node gets one wake-up at most, and only if its task did not withdraw it.
         let node = unsafe { Self::reclaim(node) };
         node.waiter.semaphore.raise();
-        (*node.task).as_ref().wake();
+        node.task.wake();
         // If the task has walked away, this drops its guard.
         contain(|| drop(node));
+    }
+}
+
+impl<T> Drop for TaskNode<T> {
+    fn drop(&mut self) {
+        races::acquire(self);
     }
 }
 
@@ -65,10 +72,48 @@ impl<T> TaskWait<T> {
         Self { node: None, woken: None, holding_back: None }
     }
 
+    /// Whether it has been woken since it last stood in line.
+    pub(crate) fn is_woken(&self) -> bool {
+        self.node.as_ref().is_some_and(|node| node.waiter.semaphore.is_raised())
+    }
+
     /// How long a task that has a timer may leave it before it polls without being woken.
     pub(crate) fn patience(&self) -> Timeout {
         if self.holding_back.is_some() { NAP } else { Timeout::NEVER }
     }
+}
+
+impl<T: Wake> TaskWait<T> {
+    /// Puts `waiter` on the heap, and keeps it if `join` says that it is in the queue.
+    ///
+    /// # Safety
+    ///
+    /// `task` keeps the waiter's request alive, and the waiter is woken by [`wake_of`] it.
+    pub(super) unsafe fn lend(
+        &mut self,
+        waiter: Waiter<'_>,
+        task: &std::sync::Arc<T>,
+        join: impl FnOnce(Node) -> Result<bool, Error>,
+    ) -> Result<bool, Error> {
+        // SAFETY: the node keeps the request alive, and the queue has a reference to the node.
+        unsafe {
+            let waiter = std::mem::transmute::<Waiter<'_>, Waiter<'static>>(waiter);
+            let shared = Arc::new(TaskNode { waiter, task: task.clone() });
+            races::share(&*shared);
+            let node = Node::new(Arc::into_raw(Arc::clone(&shared)).cast());
+            let joined = join(node);
+            if joined == Ok(true) {
+                self.node = Some(shared);
+            } else {
+                drop(TaskNode::<T>::reclaim(node));
+            }
+            joined
+        }
+    }
+}
+
+pub(super) fn wake_of<T: Wake>(_: &std::sync::Arc<T>) -> WakeTask {
+    TaskNode::<T>::wake
 }
 
 impl Relay {
@@ -77,7 +122,7 @@ impl Relay {
     /// # Safety
     ///
     /// `task` keeps the call's request alive.
-    pub(crate) unsafe fn poll<'r, T: AsRef<WakerSlot>>(
+    pub(crate) unsafe fn poll<'r, T: Wake>(
         &self,
         call: &mut Call<'r, '_, impl Host>,
         wait: &mut TaskWait<T>,
@@ -100,7 +145,7 @@ impl Relay {
             match self.try_or_spin(call, &mut attempt) {
                 Some(Turn::Ends(result)) => return Poll::Ready(result),
                 None if self.is_task_first() && !self.can_queue_behind_turn(call) => {
-                    if self.hold_back(call, wait, (**task).as_ref()) {
+                    if self.hold_back(call, wait, &**task) {
                         return call
                             .reason_to_stop()
                             .map_or(Poll::Pending, |e| Err(e.into()).into());
@@ -111,24 +156,43 @@ impl Relay {
                 _ => wait.holding_back = None,
             }
 
-            let waiter = self.waiter(call, &attempt, Some(TaskNode::<T>::wake));
-            // SAFETY: the node keeps the request alive, and the queue has a reference to the node.
-            unsafe {
-                let waiter = std::mem::transmute::<Waiter<'_>, Waiter<'static>>(waiter);
-                let shared = Arc::new(TaskNode { waiter, task: task.clone() });
-                let node = Node::new(Arc::into_raw(Arc::clone(&shared)).cast());
-                let joined = self.join(node, call, &mut attempt);
-                if joined == Ok(true) {
-                    wait.node = Some(shared);
-                    if wait.woken == Some(Verdict::Invited) {
-                        self.pass_turn_on(call);
-                    }
-                    return Poll::Pending;
+            let waiter = self.waiter(call, &attempt, Some(wake_of(task)));
+            // SAFETY: the caller's promise.
+            if unsafe { wait.lend(waiter, task, |node| self.join(node, call, &mut attempt)) }? {
+                if wait.woken == Some(Verdict::Invited) {
+                    self.pass_turn_on(call);
                 }
-                drop(TaskNode::<T>::reclaim(node));
-                joined?;
+                return Poll::Pending;
             }
         }
+    }
+
+    /// Stands in line without entering. If a poll would not be pending, it wakes the task instead.
+    ///
+    /// # Safety
+    ///
+    /// As for [`poll`](Self::poll).
+    pub(crate) unsafe fn stand_by<T: Wake>(
+        &self,
+        call: &mut Call<'_, '_, impl Host>,
+        wait: &mut TaskWait<T>,
+        task: &std::sync::Arc<T>,
+    ) {
+        let mut attempt = Attempt::default();
+        loop {
+            if let Some(Turn::Ends(result)) = self.try_turn(call, &mut attempt) {
+                result.into_iter().for_each(|hold| self.leave(hold, false, call.host));
+                break;
+            }
+            let waiter = self.waiter(call, &attempt, Some(wake_of(task)));
+            // SAFETY: the caller's promise.
+            match unsafe { wait.lend(waiter, task, |node| self.join(node, call, &mut attempt)) } {
+                Ok(true) => return,
+                Ok(false) if !self.is_task_first() => {}
+                _ => break,
+            }
+        }
+        task.wake();
     }
 
     /// A holder on another thread may be gone sooner than a new task can stand in line. One that was
@@ -138,7 +202,9 @@ impl Relay {
         call: &Call<'r, '_, impl Host>,
         attempt: &mut Attempt<'r>,
     ) -> Option<Turn<'r>> {
-        let spins = call.seniority.since.is_none() && call.host.runtime() == Runtime::NATIVE;
+        let spins = call.seniority.since.is_none()
+            && call.host.runtime() == Runtime::NATIVE
+            && call.terms.driver == Driver::Executor;
         self.try_turn(call, attempt).or_else(|| {
             let mut poller =
                 (spins && !self.is_task_first()).then(|| self.poller(Polling::Task))?;
@@ -148,7 +214,7 @@ impl Relay {
 
     /// Takes the task out of the queue. If a leaver is busy with it, this returns `false`, and it
     /// will be woken once it is out.
-    pub(crate) fn recall_task<T: AsRef<WakerSlot>>(&self, wait: &mut TaskWait<T>) -> bool {
+    pub(crate) fn recall_task<T: Wake>(&self, wait: &mut TaskWait<T>) -> bool {
         let Some(shared) = &wait.node else { return true };
         // SAFETY: the node is alive. Once it is withdrawn nobody will wake it, so the queue's
         // reference is this thread's to drop.
@@ -163,8 +229,21 @@ impl Relay {
         }
     }
 
+    /// Takes the task out until its next poll, so that nobody depends on it meanwhile.
+    pub(crate) fn step_aside<T: Wake>(
+        &self,
+        call: &Call<'_, '_, impl Host>,
+        wait: &mut TaskWait<T>,
+    ) {
+        // With any other verdict, or while its guard is being tested, it is as good as out.
+        let is_invited = |node: &Arc<TaskNode<T>>| node.waiter.verdict() == Verdict::Invited;
+        if self.recall_task(wait) || wait.node.as_ref().is_some_and(is_invited) {
+            self.withdraw_task(call, wait);
+        }
+    }
+
     /// Takes the task out for good, and does what it owes the other waiters.
-    pub(crate) fn withdraw_task<T: AsRef<WakerSlot>>(
+    pub(crate) fn withdraw_task<T: Wake>(
         &self,
         call: &Call<'_, '_, impl Host>,
         wait: &mut TaskWait<T>,
@@ -173,6 +252,7 @@ impl Relay {
         if self.take_node(wait) == Some(Verdict::Invited) && call.seniority.losses >= OVERDUE {
             self.state.clear(TASK_FIRST);
         }
+        *wait = TaskWait::new();
         self.pass_turn_on(call);
         self.reopen_to_readers(call);
     }
@@ -218,28 +298,28 @@ impl Relay {
     /// Gives an overdue task a moment, and says whether that is still going on. The overdue task may
     /// never come, so this one cannot stand in line behind it.
     ///
-    /// A runtime's task has a timer. Any other yields to its executor, once, which lets in a task
+    /// A task that has no timer yields to its executor, once, which lets in a task
     /// of the same thread. It yields more often only for one that has come and lost again.
     fn hold_back<T>(
         &self,
         call: &Call<'_, '_, impl Host>,
         wait: &mut TaskWait<T>,
-        slot: &WakerSlot,
+        task: &impl Wake,
     ) -> bool {
+        let urgency = self.overtaking.urgency();
         let begin =
-            || HoldingBack { until: TASK_FIRST_TIME.start().min(call.terms.end()), yields: 0 };
+            || HoldingBack { until: urgency.time().start().min(call.terms.end()), yields: 0 };
         let HoldingBack { until, yields } = wait.holding_back.get_or_insert_with(begin);
         if until.has_passed() {
             return false;
         }
-        if call.host.runtime() != Runtime::NATIVE {
+        if call.terms.have_timer(call.host.runtime()) {
             return true;
         }
-        let losses_since = self.overtaking.overdue_task_losses();
         *yields += 1;
-        let goes_on = *yields <= 4u32.saturating_pow(losses_since.into());
+        let goes_on = *yields <= urgency.yields();
         if goes_on {
-            slot.wake();
+            task.wake();
         }
         goes_on
     }

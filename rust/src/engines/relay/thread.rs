@@ -6,13 +6,13 @@
 use crossbeam_utils::CachePadded;
 
 use super::engine::Relay;
-use super::entering::{Attempt, TASK_FIRST_TIME, Turn};
+use super::entering::{Attempt, Turn};
 use super::state::TASK_FIRST;
 use super::waiter::{Node, Verdict};
 use crate::call::{Call, Ended, Error, Hold, Host, Mode, Native, Runtime, Start};
 use crate::wait::{Deadline, Poller, Polling, Semaphore, Timeout};
 
-/// It only has to be much shorter than [`TASK_FIRST_TIME`], and much longer than a wake-up.
+/// It only has to be much shorter than the wait for an overdue task, and much longer than a wake-up.
 const TASK_FIRST_NAP: Timeout = Timeout::from_nanos(100_000);
 
 /// A holder from the same runtime cannot run while this thread spins with the host's lock.
@@ -156,7 +156,7 @@ impl Relay {
         let end = if cfg!(loom) {
             Deadline::from_nanos(0)
         } else {
-            TASK_FIRST_TIME.start().min(call.deadline)
+            self.overtaking.urgency().time().start().min(call.deadline)
         };
         call.host.detached(|| {
             while self.is_task_first() {

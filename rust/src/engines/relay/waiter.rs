@@ -177,6 +177,10 @@ impl<'a> Waiter<'a> {
         self.fate.compare_exchange(UNDECIDED, LEAVING, Relaxed, Relaxed).is_ok()
     }
 
+    pub(super) fn is_leaving(&self) -> bool {
+        self.fate.load(Relaxed) == LEAVING
+    }
+
     /// Call once the semaphore has been raised.
     pub(super) fn verdict(&self) -> Verdict {
         use Verdict::{Dismissed, Eligible, Failed, Invited, Served, Untested};

@@ -5,19 +5,24 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::gates::Gates;
 use super::rooms::{Gate, Rooms};
-use crate::call::{Call, Ended, Error, Hold, Host, Occupancy, Start, WaiterInfo};
+use super::waiters::Waiters;
+use crate::call::{Call, Ended, Error, Hold, Host, Occupancy, Start};
 use crate::sys;
 use crate::sys::atomics::{AtomicU64, const_fn};
-use crate::wait::List;
+
+/// Somebody may be listening for the end of the next body.
+const LISTENED: u32 = 1;
+const ONE_EXIT: u32 = 2;
 
 #[repr(C)]
 pub(crate) struct Rem {
     gates: Gates,
-    /// For check mode, as `waiters` is for dumps. The algorithm uses neither.
+    /// Counts bodies by [`ONE_EXIT`], and has [`LISTENED`]. Only the holder writes it. The algorithm
+    /// uses neither this nor `waiters`.
     exits: AtomicU32,
     /// A packed [`Rooms`].
     rooms: AtomicU64,
-    pub(crate) waiters: List<WaiterInfo>,
+    pub(crate) waiters: Waiters,
 }
 
 impl Rem {
@@ -27,7 +32,7 @@ impl Rem {
                 gates: Gates::new(),
                 exits: AtomicU32::new(0),
                 rooms: AtomicU64::new(0),
-                waiters: List::new(),
+                waiters: Waiters::new(),
             }
         }
     }
@@ -44,7 +49,9 @@ impl Rem {
     #[inline]
     pub(crate) fn leave(&self, baton: Hold<'_>, changed: bool) {
         baton.vacate();
-        self.exits.store(self.exits().wrapping_add(changed.into()), Relaxed);
+        if changed {
+            self.count_exit();
+        }
         // Only the thread with the baton adds to `n`, so empty rooms stay empty.
         // Acquire: pairs with `update`, as explained there.
         if Rooms::are_empty(self.rooms.load(Acquire)) {
@@ -54,12 +61,27 @@ impl Rem {
         }
     }
 
+    #[inline]
+    fn count_exit(&self) {
+        let exits = self.exits.load(Relaxed);
+        self.exits.store(exits.wrapping_add(ONE_EXIT) & !LISTENED, Relaxed);
+        if exits & LISTENED != 0 {
+            self.waiters.wake_listeners();
+        }
+    }
+
     pub(crate) fn exits(&self) -> u32 {
-        self.exits.load(Relaxed)
+        self.exits.load(Relaxed) / ONE_EXIT
+    }
+
+    /// Has the end of the next body wake the listeners.
+    pub(crate) fn expect_listener(&self, _: &Hold<'_>) {
+        self.exits.store(self.exits.load(Relaxed) | LISTENED, Relaxed);
     }
 
     pub(crate) fn dismiss_waiters(&self) {
         self.gates.interrupt();
+        self.waiters.wake_listeners();
     }
 
     /// Waits until the call is inside with its guard true, or until its deadline.
@@ -156,7 +178,7 @@ impl Rem {
         take_baton: impl FnOnce(&Call<'r, '_, H>) -> Option<Hold<'r>>,
     ) -> Result<Hold<'r>, Error> {
         let now = sys::now();
-        let baton = self.waiters.with_member(call.waiter_info(now, false), || {
+        let baton = self.waiters.with_sleeper(call.waiter_info(now, false), || {
             call.stand_in_line(now);
             call.host.detached(|| {
                 let baton = take_baton(call)?;

@@ -21,9 +21,14 @@
 //! - P2: the waiting room holds `nt` threads.
 //! - P3: the antechamber holds `n - nt`.
 //! - P4: for every thread in the antechamber, its guard is false or `c` holds.
+//!
+//! A thread that waits on several regions cannot sleep in a room of each. It is in neither room, and
+//! only *listens* for the end of the next body (`waiters.rs`), after which it arrives again.
 
 mod engine;
 mod gates;
 mod rooms;
+mod waiters;
 
 pub(crate) use engine::Rem;
+pub(crate) use waiters::Listener;

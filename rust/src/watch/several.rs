@@ -1,0 +1,73 @@
+//! What a call on several regions reports. It tests its own guards, so no leaver acts for it.
+
+use std::cell::Cell;
+
+use super::check;
+use super::events::is_on;
+use super::name::RegionName;
+use super::observed::Observed;
+use super::process::{is_checking, may_be_on};
+use crate::call::Terms;
+
+#[derive(Default)]
+pub(crate) struct SeveralWatched {
+    /// Another region that the caller holds, until that has been reported.
+    also_holding: Cell<Option<RegionName>>,
+}
+
+impl SeveralWatched {
+    /// `None` if nothing watches any of `regions`. They have no order among themselves, so each
+    /// only counts as entered from inside those that a thread holds already.
+    #[inline]
+    pub(crate) fn begin<'r, R: Observed + 'r>(
+        regions: impl Iterator<Item = &'r R> + Clone,
+        threads_terms: Option<&Terms<'_>>,
+    ) -> Option<Self> {
+        if !may_be_on() && !regions.clone().any(|region| region.occupancy().flags().is_watched()) {
+            return None;
+        }
+        let watched = Self::default();
+        for region in regions {
+            if is_on(region)
+                && is_checking()
+                && let Some(terms) = threads_terms
+            {
+                watched.also_holding.set(check::before_wait(region, terms, false));
+            }
+        }
+        Some(watched)
+    }
+
+    /// The caller has taken `region`, and is about to run its guard.
+    pub(crate) fn before_test(&self, region: &dyn Observed) {
+        region.note_arrival();
+        region.counters().inspect(|counters| counters.count_guard_call());
+    }
+
+    /// The guard has run, and the caller still holds `region`.
+    pub(crate) fn after_test(&self, region: &dyn Observed) {
+        region.occupancy().note_departure();
+    }
+
+    /// The guard at `label` was false, and is true now though no body has ended since.
+    pub(crate) fn turned_true_unprompted(&self, region: &dyn Observed, label: usize) {
+        if is_checking() {
+            check::report_outside_change(region, label);
+        }
+    }
+
+    /// The caller is going to wait for a guard on `region`.
+    pub(crate) fn waits_for_guard(&self, region: &dyn Observed) {
+        if let Some(other) = self.also_holding.take() {
+            check::report_nested_wait(region, other);
+        }
+    }
+
+    /// A body begins in `region`.
+    pub(crate) fn entered(&self, region: &dyn Observed, is_thread: bool) {
+        region.begin_body();
+        if is_thread && is_checking() {
+            check::hold(region);
+        }
+    }
+}
