@@ -12,7 +12,8 @@
  *   - A waiter whose guard stays true gets in, however busy the region is.
  *   - WHENLOCK_OK and WHENLOCK_INVARIANT mean that the body ran once. Any other status means that
  *     it did not run.
- *   - No entry allocates, changes errno or is a cancellation point, and no signal ends it early.
+ *   - No entry changes errno or is a cancellation point, and no signal ends it early. None on a
+ *     single region allocates.
  *   - The last user may free a region as soon as its own call returns.
  *
  * Your side
@@ -119,6 +120,18 @@
 #define WHENLOCK_SAME_GUARD 32
 
 /**
+ * For whenlock_waiter_create: promises that once the waiter is signalled, it will be tried or
+ * destroyed. Such waiters are signalled one at a time, so an item costs the same however many wait.
+ * One that breaks the promise holds up the region's other queued waiters, and nobody else.
+ */
+#define WHENLOCK_QUEUED 64
+
+/**
+ * How many regions, or arms, one call can name.
+ */
+#define WHENLOCK_MOST_REGIONS 1024
+
+/**
  * For whenlock_shared_open and whenlock_shared_attach: make the region if there is none.
  */
 #define WHENLOCK_CREATE 8
@@ -169,8 +182,8 @@ typedef enum whenlock_status {
      */
     WHENLOCK_GUARD_FALSE = 8,
     /**
-     * Read mode on an engine that has none, or a shared region on a system that has none or that
-     * another PID namespace is using.
+     * The region's engine or this system cannot do that, such as read mode on WHENLOCK_REM or a
+     * shared region among several. Or another PID namespace is using the shared region.
      */
     WHENLOCK_UNSUPPORTED = 9,
     /**
@@ -191,10 +204,19 @@ typedef enum whenlock_status {
      */
     WHENLOCK_SYSTEM = 13,
     /**
+     * From whenlock_waiter_enter: it cannot enter yet, and goes on waiting.
+     */
+    WHENLOCK_PENDING = 14,
+    /**
      * Never returned. It keeps the type as wide as an int, with room for later values.
      */
     WHENLOCK_RESERVED = 2147483647,
 } whenlock_status;
+
+/**
+ * An event loop's standing wish to enter a region. One thread at a time may use it.
+ */
+typedef struct whenlock_waiter_t whenlock_waiter_t;
 
 /**
  * A region. Embed it by value, beside the state it protects. Its contents are private.
@@ -271,7 +293,7 @@ typedef struct whenlock_options {
      */
     uint32_t relation;
     /**
-     * Any of WHENLOCK_READ, WHENLOCK_ONLY_IF and WHENLOCK_SAME_GUARD.
+     * Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD and WHENLOCK_QUEUED.
      */
     uint32_t flags;
     /**
@@ -383,6 +405,40 @@ typedef struct whenlock_info {
      */
     const char *name;
 } whenlock_info;
+
+/**
+ * One alternative of whenlock_choose_among.
+ */
+typedef struct whenlock_region_arm {
+    /**
+     * Several arms may have the same one.
+     */
+    struct whenlock_t *region;
+    /**
+     * NULL is always true.
+     */
+    whenlock_guard_fn guard;
+    /**
+     * It runs on the calling thread.
+     */
+    whenlock_body_fn body;
+    /**
+     * The argument of both.
+     */
+    void *ctx;
+    /**
+     * NULL, or options that give the arm a key, a field, a `guard_ctx` or WHENLOCK_SAME_GUARD. Time
+     * limits, tokens and other flags belong to the whole call.
+     */
+    const struct whenlock_options *options;
+} whenlock_region_arm;
+
+/**
+ * Says that it is worth calling whenlock_waiter_enter. Any thread that uses the region or the token
+ * may call it, even from within a call on the waiter. So it should only hand the news to the loop, as
+ * `uv_async_send` does.
+ */
+typedef void (*whenlock_wake_fn)(void *wake_ctx);
 
 #ifdef __cplusplus
 extern "C" {
@@ -566,6 +622,54 @@ enum whenlock_status whenlock_close(struct whenlock_t *region);
 enum whenlock_status whenlock_destroy(struct whenlock_t *region);
 
 /**
+ * Waits until `guard(ctx)` is true of all `count` regions, runs `body(ctx)` inside them all, and
+ * leaves. The guard and the body both run on the calling thread. `options` may be NULL.
+ *
+ * While it waits for its guard it holds none of the regions. Calls may name them in any order, and
+ * never deadlock with each other or with single entries.
+ *
+ * With nothing held, it returns WHENLOCK_CLOSED if any region is closed, WHENLOCK_DEADLOCK if this
+ * thread is inside one, WHENLOCK_UNSUPPORTED for a shared region or WHENLOCK_READ, and
+ * WHENLOCK_INVALID for no regions, more than WHENLOCK_MOST_REGIONS, or the same one twice.
+ */
+enum whenlock_status whenlock_when_all(struct whenlock_t *const *regions,
+                                       size_t count,
+                                       whenlock_guard_fn guard,
+                                       whenlock_body_fn body,
+                                       void *ctx,
+                                       const struct whenlock_options *options);
+
+/**
+ * Like whenlock_when_all, but it returns inside the regions. After WHENLOCK_OK, the same thread must
+ * call whenlock_leave_all, or whenlock_leave for each.
+ */
+enum whenlock_status whenlock_enter_all(struct whenlock_t *const *regions,
+                                        size_t count,
+                                        whenlock_guard_fn guard,
+                                        void *ctx,
+                                        const struct whenlock_options *options);
+
+/**
+ * Leaves each of the regions. Unless this thread has entered them all, it leaves none, and returns
+ * WHENLOCK_NOT_HELD.
+ */
+enum whenlock_status whenlock_leave_all(struct whenlock_t *const *regions, size_t count);
+
+/**
+ * Waits until the guard of one of `count` arms is true in that arm's region, and runs exactly that
+ * arm's body, holding only that region. It first stores the arm's index in `*chosen`, unless that is
+ * NULL. Where several arms are ready, none is starved. `options` may be NULL, and must have no key,
+ * field or `guard_ctx`.
+ *
+ * A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. Otherwise it
+ * fails as whenlock_when_all does.
+ */
+enum whenlock_status whenlock_choose_among(const struct whenlock_region_arm *arms,
+                                           size_t count,
+                                           size_t *chosen,
+                                           const struct whenlock_options *options);
+
+/**
  * Makes `region` this process's handle on the shared region called `name`. It needs Linux with glibc.
  *
  * The handle takes every call that a region does, except read mode. Guards and bodies run on the
@@ -655,6 +759,57 @@ enum whenlock_status whenlock_token_status(const struct whenlock_token_t *token)
  * and leaves it usable.
  */
 enum whenlock_status whenlock_token_destroy(struct whenlock_token_t *token);
+
+/**
+ * For a program that cannot block: starts to wait until `guard(ctx)` is true, and returns at once.
+ * It starts no thread. `options` may be NULL. The region and any token must outlive the waiter.
+ *
+ * The waiter is signalled when it is worth calling whenlock_waiter_enter, which may be at once. If
+ * `wake` is NULL, its descriptor turns readable then, and also when its time is up. Otherwise
+ * `wake(wake_ctx)` is called, and a time limit needs a timer of your own: see whenlock_waiter_deadline.
+ *
+ * It returns WHENLOCK_UNSUPPORTED for WHENLOCK_REM, a shared region, WHENLOCK_READ, or a descriptor
+ * on Windows, and WHENLOCK_SYSTEM if no descriptor can be opened. `*waiter` is then NULL.
+ */
+enum whenlock_status whenlock_waiter_create(struct whenlock_waiter_t **waiter,
+                                            struct whenlock_t *region,
+                                            whenlock_guard_fn guard,
+                                            void *ctx,
+                                            whenlock_wake_fn wake,
+                                            void *wake_ctx,
+                                            const struct whenlock_options *options);
+
+/**
+ * The descriptor to watch for reading, or -1 if the waiter has a `wake` callback. It is the same for
+ * the waiter's whole life. Do not read it or close it.
+ */
+int whenlock_waiter_fd(const struct whenlock_waiter_t *waiter);
+
+/**
+ * Enters the region if it is free and the guard is true. It never blocks.
+ *
+ * After WHENLOCK_OK this thread is inside, and must call whenlock_leave. The waiter is then waiting
+ * again, with its timeout started afresh. After WHENLOCK_PENDING it goes on waiting. After
+ * WHENLOCK_TIMEOUT, WHENLOCK_CANCELLED, WHENLOCK_CLOSED or WHENLOCK_GUARD_FALSE it has stopped,
+ * until this is called again.
+ */
+enum whenlock_status whenlock_waiter_enter(struct whenlock_waiter_t *waiter);
+
+/**
+ * Stores when the present wait ends, on the clock of whenlock_now, or WHENLOCK_FOREVER. With a `wake`
+ * callback, call whenlock_waiter_enter at that time.
+ */
+enum whenlock_status whenlock_waiter_deadline(const struct whenlock_waiter_t *waiter,
+                                              uint64_t *deadline_ns);
+
+/**
+ * Withdraws the waiter and frees it, at any moment, from inside the region too. Take its descriptor
+ * out of your loop first. Once this returns, neither its guard nor `wake` is running on another
+ * thread, or is called again.
+ *
+ * It returns WHENLOCK_BUSY, and does nothing, during another call on the same waiter.
+ */
+enum whenlock_status whenlock_waiter_destroy(struct whenlock_waiter_t *waiter);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -24,7 +24,7 @@ enum Form {
 }
 
 #[inline(always)]
-fn status(result: Result<Outcome, Error>) -> whenlock_status {
+pub(crate) fn status(result: Result<Outcome, Error>) -> whenlock_status {
     match result {
         Ok(Outcome::Broken) => WHENLOCK_INVARIANT,
         Ok(_) => WHENLOCK_OK,

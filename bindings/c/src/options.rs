@@ -2,7 +2,7 @@ use std::ffi::c_void;
 use std::mem::offset_of;
 use std::ptr::NonNull;
 
-use whenlock::raw::{Deadline, Mode, RawRegion, Relation, Terms, Timeout};
+use whenlock::raw::{Deadline, Executor, Mode, RawRegion, Relation, Terms, Timeout};
 
 use crate::callbacks::{Condition, Guard, Key, whenlock_key_fn};
 use crate::sized::{self, Growable};
@@ -29,6 +29,11 @@ pub const WHENLOCK_ONLY_IF: u32 = 4;
 /// this guard and this flag share one evaluation, which is made with the oldest one's context.
 pub const WHENLOCK_SAME_GUARD: u32 = 32;
 
+/// For whenlock_waiter_create: promises that once the waiter is signalled, it will be tried or
+/// destroyed. Such waiters are signalled one at a time, so an item costs the same however many wait.
+/// One that breaks the promise holds up the region's other queued waiters, and nobody else.
+pub const WHENLOCK_QUEUED: u32 = 64;
+
 /// The options of a `_with` call. Start from WHENLOCK_OPTIONS_INIT, and set what you need. Zero
 /// bytes are not the defaults: a timeout of 0 is a try.
 #[repr(C)]
@@ -53,7 +58,7 @@ pub struct whenlock_options {
     /// WHENLOCK_EQUAL, WHENLOCK_NOT_EQUAL, WHENLOCK_AT_LEAST or WHENLOCK_AT_MOST with a key or a
     /// field, and 0 without.
     pub relation: u32,
-    /// Any of WHENLOCK_READ, WHENLOCK_ONLY_IF and WHENLOCK_SAME_GUARD.
+    /// Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD and WHENLOCK_QUEUED.
     pub flags: u32,
     /// The guard's argument, if it is not the call's `ctx`. Give all the workers of a pool the same
     /// one, and a leaver tests their guard once, whatever their bodies need.
@@ -112,7 +117,9 @@ pub(crate) unsafe fn parse<'a>(
     }
     // SAFETY: the header asks for a valid pointer.
     let options = unsafe { sized::read(options) }?;
-    if options.flags & !(WHENLOCK_READ | WHENLOCK_ONLY_IF | WHENLOCK_SAME_GUARD) != 0 {
+    if options.flags & !(WHENLOCK_READ | WHENLOCK_ONLY_IF | WHENLOCK_SAME_GUARD | WHENLOCK_QUEUED)
+        != 0
+    {
         return Err(WHENLOCK_INVALID);
     }
     let relation = match options.relation {
@@ -144,6 +151,11 @@ pub(crate) unsafe fn parse<'a>(
         token: unsafe { token::optional(options.token) }?,
         mode: if options.flags & WHENLOCK_READ == 0 { Mode::Write } else { Mode::Read },
         only_if: options.flags & WHENLOCK_ONLY_IF != 0,
+        executor: if options.flags & WHENLOCK_QUEUED == 0 {
+            Executor::UNKNOWN
+        } else {
+            Executor::PROMISED
+        },
         ..options.limit()
     };
     Ok((condition, terms))

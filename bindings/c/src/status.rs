@@ -26,8 +26,8 @@ pub enum whenlock_status {
     WHENLOCK_INVALID = 7,
     /// With WHENLOCK_ONLY_IF: the guard was false.
     WHENLOCK_GUARD_FALSE = 8,
-    /// Read mode on an engine that has none, or a shared region on a system that has none or that
-    /// another PID namespace is using.
+    /// The region's engine or this system cannot do that, such as read mode on WHENLOCK_REM or a
+    /// shared region among several. Or another PID namespace is using the shared region.
     WHENLOCK_UNSUPPORTED = 9,
     /// The body DID run, and left the region's invariant false. The region has been left, except
     /// by whenlock_await, which stays inside and does not wait.
@@ -38,6 +38,8 @@ pub enum whenlock_status {
     WHENLOCK_INCOMPATIBLE = 12,
     /// A system call failed, and errno says why.
     WHENLOCK_SYSTEM = 13,
+    /// From whenlock_waiter_enter: it cannot enter yet, and goes on waiting.
+    WHENLOCK_PENDING = 14,
     /// Never returned. It keeps the type as wide as an int, with room for later values.
     #[expect(dead_code)]
     WHENLOCK_RESERVED = 0x7fff_ffff,
@@ -53,6 +55,7 @@ impl From<Error> for whenlock_status {
             Error::Cancelled => WHENLOCK_CANCELLED,
             Error::GuardFalse => WHENLOCK_GUARD_FALSE,
             Error::OwnerDied => WHENLOCK_OWNER_DIED,
+            Error::Invalid => WHENLOCK_INVALID,
             _ => WHENLOCK_UNSUPPORTED,
         }
     }
@@ -79,7 +82,7 @@ pub extern "C" fn whenlock_strerror(status: c_int) -> *const c_char {
         (WHENLOCK_GUARD_FALSE, c"the guard is false"),
         (
             WHENLOCK_UNSUPPORTED,
-            c"this engine has no read mode, this system has no shared regions, or the shared region is in use in another PID namespace",
+            c"this kind of region or this system cannot do that, or the shared region is in use in another PID namespace",
         ),
         (WHENLOCK_INVARIANT, c"the body left the region's invariant false"),
         (WHENLOCK_OWNER_DIED, c"a process died inside the region, and its state needs repair"),
@@ -88,6 +91,7 @@ pub extern "C" fn whenlock_strerror(status: c_int) -> *const c_char {
             c"not a shared region, or truncated, of another size or of a newer format",
         ),
         (WHENLOCK_SYSTEM, c"a system call failed: see errno"),
+        (WHENLOCK_PENDING, c"the waiter cannot enter yet"),
     ];
     let known = messages.iter().find(|(known, _)| *known as c_int == status);
     known.map_or(c"unknown whenlock status", |(_, message)| message).as_ptr()
