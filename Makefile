@@ -182,11 +182,11 @@ build/bench/native: $(wildcard bench/native/*.cc bench/native/*.h) include/whenl
 	$(CXX) -std=c++17 $(WARNINGS) $(CXXFLAGS) -DNDEBUG -Iinclude -pthread -rdynamic \
 		$(filter %.cc %.o,$^) $(LINK) -lrust_peers -labsl_synchronization -lnsync_cpp -ldl -o $@
 
-build/bench/rust-tasks: bench/rust-tasks/src/main.rs $(CORE)
-	$(CARGO) build --release --locked -p rust-tasks
-	install -D $(TARGET)/release/rust-tasks $@
+build/bench/rust-%: $(wildcard bench/rust-rows/src/*.rs) $(CORE)
+	$(CARGO) build --release --locked -p rust-rows --bin $(@F)
+	install -D $(TARGET)/release/$(@F) $@
 
-bench: $(LIBRARIES) build/bench/native build/bench/rust-tasks python
+bench: $(LIBRARIES) build/bench/native build/bench/rust-tasks build/bench/rust-choice python
 	$(VENV)/python bench/run.py $(if $(QUICK),--quick) $(if $(ROW),--row "$(ROW)") $(if $(JSON),--json "$(JSON)")
 
 # Rewrites the tables in the README and docs/ from docs/benchmark.json.

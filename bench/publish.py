@@ -127,6 +127,7 @@ def main() -> None:
         tight=times(in_group(rows, "uncontended", "tight", "read", "crowded", "one core")),
         waits=waits(rows),
         sleepers=times(in_group(rows, "idle")),
+        composed=times(in_group(rows, "transfers", "choice")),
         tasks=times(in_group(rows, "python tasks", "tokio")),
         python=times(in_group(rows, "python threads")),
         processes=times(in_group(rows, "processes", "process pool", "python processes")),

@@ -75,6 +75,19 @@ def other_native_rows() -> list[Row]:
     return rows
 
 
+def composed_rows() -> list[Row]:
+    def transfers(threads, work):
+        name = f"transfers-{threads}/{work}"
+        return Row(name, "transfers", name, ("when_all",), ("scoped_lock",), ("one-region",))
+
+    def choice(work):
+        name, program = f"choice-4/{work}", (NATIVE.with_name("rust-choice"),)
+        return Row(name, "choice", name, ("choose",), ("crossbeam",), program=program)
+
+    rows = [transfers(*each) for each in itertools.product(THREADS, WORK_US[:3])]
+    return rows + [choice(work) for work in (0, *WORK_US[:3])]
+
+
 def tokio_rows() -> list[Row]:
     def row(shape, tasks):
         # Futures that are not queued wake together, which takes minutes with 10,000 of them.
@@ -115,4 +128,5 @@ def python_rows() -> list[Row]:
 
 
 def all_rows() -> list[Row]:
-    return working_rows() + tight_rows() + other_native_rows() + tokio_rows() + python_rows()
+    native = working_rows() + tight_rows() + other_native_rows() + composed_rows()
+    return native + tokio_rows() + python_rows()

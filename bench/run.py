@@ -89,7 +89,7 @@ class Timer:
 def measure(row: Row, contenders: tuple[str, ...], method: Method) -> dict:
     timers = [Timer(row, contender, method, 4) for contender in contenders]
     with surroundings(row.setting):
-        if row.group == "working":  # the contenders must get the same pieces of work
+        if row.group in ("working", "transfers"):  # the contenders must get the same pieces of work
             timers[0].sample()
             timers = [Timer(row, each, method, timers[0].rounds) for each in contenders]
         for _ in range(method.runs):

@@ -52,6 +52,11 @@ def summary(rows: dict) -> str:
     for groups in (["tight"], ["uncontended"], ["crowded", "one core"]):
         for form in ("when", "delegate"):
             lines += means(" and ".join(groups), in_group(rows, *groups), form)
+    transfers = in_group(rows, "transfers")
+    lines += means("transfers", transfers, "when_all")
+    alone = {name: {**row, "peers": ["one-region"]} for name, row in transfers.items() if "one-region" in row["results"]}
+    lines += means("transfers against one region", alone, "when_all")
+    lines += means("choice", in_group(rows, "choice"), "choose")
     lines += hot_rows(rows)
     for shape in ("pool", "limit", "lock"):
         lines += growth(rows, f"python-tasks-{shape}", "wall_ns")

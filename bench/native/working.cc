@@ -15,6 +15,7 @@
 #include <vector>
 
 #include "contenders.h"
+#include "transfers.h"
 
 namespace {
 
@@ -44,6 +45,8 @@ public:
         CHECK(steps);
         steps_per_us_ = std::atof(steps);
     }
+
+    const std::string &contender() const { return contender_; }
 
     lock *region(int conditions) const { return make_contender(contender_, conditions); }
 
@@ -266,6 +269,21 @@ measurement group_commit(const run &r) {
     return m;
 }
 
+// Each thread lends an account's money to another account, and takes it back. The bodies do the work.
+measurement transfers(const run &r) {
+    auto accounts = make_bank(r.contender());
+    auto m = r.time(r.threads, 2 * r.threads * r.items, [&](int me) {
+        std::minstd_rand seeded(me + 1);
+        for (long item = 0; item < r.items; item++) {
+            int lender = seeded() % bank::ACCOUNTS, borrower = (lender + 1 + seeded() % (bank::ACCOUNTS - 1)) % bank::ACCOUNTS;
+            accounts->transfer(lender, borrower, [&] { r.work(me, 2 * item); });
+            accounts->transfer(borrower, lender, [&] { r.work(me, 2 * item + 1); });
+        }
+    });
+    CHECK(accounts->is_as_opened());
+    return m;
+}
+
 }  // namespace
 
 measurement working_run(const std::string &row, const std::string &contender, long items, int scale) {
@@ -279,6 +297,7 @@ measurement working_run(const std::string &row, const std::string &contender, lo
         {"long-lock", [](const run &r) { return plain_lock(r, 1.5); }},
         {"pairs", pairs},
         {"commit", group_commit},
+        {"transfers", transfers},
     };
     size_t dash = row.rfind('-');
     run r(contender, scale * std::stoi(row.substr(dash + 1)), std::stod(row.substr(row.find('/') + 1)), items);

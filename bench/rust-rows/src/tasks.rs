@@ -2,13 +2,16 @@
 //!
 //! usage: rust-tasks limit-TASKS|lock-TASKS queued|when|tokio ROUNDS
 
+mod stopwatch;
+
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use tokio::sync::{Barrier, Mutex, Semaphore};
 use tokio::task::{JoinSet, yield_now};
 use whenlock::{Condition, Options, Region};
+
+use self::stopwatch::Stopwatch;
 
 const PERMITS: usize = 10;
 
@@ -50,18 +53,6 @@ async fn lock_by_tokio() {
     use_one_of(1).await;
 }
 
-/// The CPU time in nanoseconds, the sleeps, and the other context switches.
-fn readings() -> [f64; 3] {
-    // SAFETY: zero bytes are a `rusage`, and it is writable.
-    let used = unsafe {
-        let mut used = std::mem::zeroed();
-        libc::getrusage(libc::RUSAGE_SELF, &mut used);
-        used
-    };
-    let nanos = |time: libc::timeval| time.tv_sec as f64 * 1e9 + time.tv_usec as f64 * 1e3;
-    [nanos(used.ru_utime) + nanos(used.ru_stime), used.ru_nvcsw as f64, used.ru_nivcsw as f64]
-}
-
 async fn measure<F: Future + Send>(
     tasks: usize,
     rounds: usize,
@@ -76,15 +67,10 @@ async fn measure<F: Future + Send>(
             }
         });
     }
-    let (began, before) = (Instant::now(), readings());
+    let stopwatch = Stopwatch::start();
     start.wait().await;
     all.join_all().await;
-    let (wall, after, entries) = (began.elapsed(), readings(), (tasks * rounds) as f64);
-    let [cpu, sleeps, preemptions] = std::array::from_fn(|i| (after[i] - before[i]) / entries);
-    println!(
-        r#"{{"entries": {entries}, "wall_ns": {}, "cpu_ns": {cpu}, "sleeps": {sleeps}, "preemptions": {preemptions}}}"#,
-        wall.as_nanos() as f64 / entries
-    );
+    stopwatch.stop(tasks * rounds);
 }
 
 fn main() {
