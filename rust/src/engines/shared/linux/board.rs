@@ -59,6 +59,11 @@ impl Posting {
         Some(Self(field | (relation as u32) << 6 | second(now)))
     }
 
+    /// The notice of a wait for `target`, if that is short enough.
+    fn notice(self, target: i64) -> Option<u64> {
+        Some(u64::from(i32::try_from(target).ok()? as u32) << 32 | u64::from(self.0))
+    }
+
     fn offset(self) -> usize {
         (self.0 as usize >> 8).wrapping_sub(1).wrapping_mul(8)
     }
@@ -112,17 +117,28 @@ impl Board {
         self.notices.iter().for_each(|notice| notice.store(0, Relaxed));
     }
 
+    fn find(&self, fits: impl Fn(u64) -> bool) -> Option<usize> {
+        self.notices.iter().position(|notice| fits(notice.load(Relaxed)))
+    }
+
+    fn find_same(&self, notice: u64) -> Option<usize> {
+        self.find(|old| (old ^ notice) & !u64::from(SECOND) == 0)
+    }
+
+    /// A hint that others are asleep with this very condition, and not just were until lately.
+    pub(super) fn has_sleepers_for(&self, offset: usize, goal: Goal, now: u64) -> bool {
+        let Goal::Key(relation, target) = goal else { return false };
+        let notice = Posting::new(offset, relation, now).and_then(|posting| posting.notice(target));
+        self.lookout.is_posted(now) && notice.and_then(|notice| self.find_same(notice)).is_some()
+    }
+
     /// Posts a wait for the field at `offset`, which is `value` now, if there is room.
     pub(super) fn post(&self, offset: usize, value: i64, goal: Goal, now: u64) -> Option<Place> {
         let Goal::Key(relation, target) = goal else { return None };
         let posting = Posting::new(offset, relation, now)?;
-        if let Ok(short) = i32::try_from(target) {
-            let new = u64::from(short as u32) << 32 | u64::from(posting.0);
-            let find = |fits: &dyn Fn(u64) -> bool| {
-                self.notices.iter().position(|notice| fits(notice.load(Relaxed)))
-            };
-            let same = find(&|old| (old ^ new) & !u64::from(SECOND) == 0);
-            if let Some(notice) = same.or_else(|| find(&|old| !Posting(old as u32).is_live(now))) {
+        if let Some(new) = posting.notice(target) {
+            let void = || self.find(|old| !Posting(old as u32).is_live(now));
+            if let Some(notice) = self.find_same(new).or_else(void) {
                 self.notices[notice].store(new, Relaxed);
                 return Some(Place::Notice(notice));
             }

@@ -144,6 +144,14 @@ impl<'a> Sleeper<'a> {
         self.seen = mapping.header().change_count();
     }
 
+    /// Whether the exit that makes `request` true will wake another waiter, whatever this one does.
+    pub(super) fn has_company(&self, request: &Erased<'_>) -> bool {
+        let (mapping, board) = (self.mapping, &self.mapping.header().board);
+        request.field.is_some_and(|field| {
+            board.has_sleepers_for(mapping.offset_of(field), request.goal, sys::now())
+        })
+    }
+
     pub(super) fn is_posted(&self) -> bool {
         self.channels != GUARDS
     }

@@ -81,7 +81,9 @@ impl Shared {
                 }
             }
             // It polls first, as a waiter that nobody has to wake, and goes on the board only after that.
-            let polls = slept.is_none() && poller.is_willing();
+            // In a pool that has idle workers, that would save no wake-up.
+            let polls =
+                slept.is_none() && !sleeper.has_company(&call.request) && poller.is_willing();
             sleeper.prepare(&call.request, slept, !polls, &hold);
             self.leave(hold, false);
             self.reason_to_stop(call)?;

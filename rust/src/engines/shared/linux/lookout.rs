@@ -47,6 +47,10 @@ impl Lookout {
         self.live(now).is_some_and(|word| word & (COMING | POSTED) != 0)
     }
 
+    pub(super) fn is_posted(&self, now: u64) -> bool {
+        self.live(now).is_some_and(|word| word & POSTED != 0)
+    }
+
     /// Call when a waiter has been woken.
     pub(super) fn expect_one(&self, now: u64) {
         let word = self.live(now).unwrap_or(stamp(now + NAP));
@@ -64,7 +68,7 @@ impl Lookout {
     /// Makes the caller the lookout for one nap, unless there is one.
     pub(super) fn volunteer(&self, now: u64) -> Option<Duty> {
         let duty = Duty(stamp(now + NAP) | POSTED);
-        let is_needed = self.live(now).is_none_or(|word| word & POSTED == 0);
+        let is_needed = !self.is_posted(now);
         is_needed.then(|| self.0.store(duty.0, Relaxed)).map(|()| duty)
     }
 
