@@ -136,6 +136,7 @@ impl Occupancy {
 
     /// Tells race detectors that what follows comes after all writers so far. If the thread
     /// `is_alone`, it comes after all readers too.
+    #[inline(never)]
     pub(crate) fn note_arrival(&self, is_alone: bool) {
         races::acquire(self);
         if is_alone {
@@ -144,6 +145,7 @@ impl Occupancy {
     }
 
     /// The counterpart of [`note_arrival`](Self::note_arrival), for a thread that is still inside.
+    #[inline(never)]
     pub(crate) fn note_departure(&self) {
         if self.writer().is_some() { races::release(self) } else { races::release(&self.holder) }
     }
@@ -258,6 +260,7 @@ impl Occupancy {
 
     /// Waits until the closer has finished with the region. Every call does this before it reports
     /// that the region is closed, because its caller may then free the region.
+    #[inline(never)]
     pub(crate) fn wait_for_closer(&self) {
         // Acquire: pairs with `close`.
         let look =

@@ -109,6 +109,7 @@ impl RawToken {
     }
 
     /// Ends the present and future waits of this token and its descendants.
+    #[inline(never)]
     pub fn cancel(&self) {
         let mut tasks = Vec::new();
         // Down the tree and back without recursion, holding the locks on the way to `token`.
@@ -196,6 +197,7 @@ impl RawToken {
     }
 
     /// Whether it has been cancelled, or its deadline has passed.
+    #[inline(never)]
     pub fn is_cancelled(&self) -> bool {
         if !self.was_cancelled() {
             return self.deadline().has_passed();

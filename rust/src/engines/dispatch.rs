@@ -8,6 +8,7 @@ use super::relay::Relay;
 use super::rem::Rem;
 use super::shared::Shared;
 use crate::call::{Call, Ended, Flags, Hold, Host, Mode, Occupancy, Start, WaiterInfo};
+use crate::sys;
 use crate::sys::atomics::const_fn;
 
 /// The algorithm behind a region. Both keep the same contract.
@@ -63,7 +64,10 @@ impl EngineState {
             match Engine::of(flags) {
                 _ if flags.is_shared() => EngineRef::Shared(&self.shared),
                 Engine::Relay => EngineRef::Relay(&self.relay),
-                Engine::Rem => EngineRef::Rem(&self.rem),
+                Engine::Rem => {
+                    sys::seldom();
+                    EngineRef::Rem(&self.rem)
+                }
             }
         }
     }

@@ -41,46 +41,77 @@ impl RawRegion {
         terms: Terms<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
+        // SAFETY: the caller's promise.
+        match unsafe { self.try_at_once(request, role, &terms) } {
+            Ok(()) => Ok(Outcome::Inside),
+            // SAFETY: as above.
+            Err(tried) => unsafe { self.finish_entering(request, tried, role, terms, host) },
+        }
+    }
+
+    /// Enters if nothing is in the way and nothing is watching, and otherwise says how far it got.
+    ///
+    /// # Safety
+    ///
+    /// As for [`enter`](Self::enter).
+    #[inline(always)]
+    pub(super) unsafe fn try_at_once(
+        &self,
+        request: &impl Request,
+        role: Role,
+        terms: &Terms<'_>,
+    ) -> Result<(), Tried<'_>> {
         let (flags, mode) = (self.occupancy.flags(), terms.mode);
         // A writer that is inside already finds the region held, but a reader would be let in.
         let may_try = mode == Mode::Write
             || matches!(self.engine_for(flags), EngineRef::Relay(relay)
                 if relay.readers() == 0 || self.my_hold().is_none());
-        let tried = if !terms.are_plain() || flags.is_watched() || watch::may_be_on() || !may_try {
-            Tried::Nothing
-        } else if let Some(hold) = self.engine_for(flags).try_take(mode, &self.occupancy) {
-            hold.occupy();
-            // SAFETY: the caller's promise.
-            let test = || unsafe { test(request, &hold) };
-            match if self.occupancy.is_closed() { Some(false) } else { test() } {
-                Some(true) => {
-                    hold.give_to_caller(role);
-                    return Ok(Outcome::Inside);
-                }
-                Some(false) => Tried::Testing(hold),
-                None => return self.step_back(hold, Ended::Failed, host).result(),
-            }
-        } else {
-            Tried::Taking
-        };
+        if !terms.are_plain() || flags.is_watched() || watch::may_be_on() || !may_try {
+            return Err(Tried::Nothing);
+        }
+        let hold = self.engine_for(flags).try_take(mode, &self.occupancy).ok_or(Tried::Taking)?;
+        hold.occupy();
         // SAFETY: the caller's promise.
-        let request = unsafe { Erased::new(request) };
-        self.finish_entering(request, tried, role, &{ terms }, host)
+        let test = || unsafe { test(request, &hold) };
+        match if self.occupancy.is_closed() { Some(false) } else { test() } {
+            Some(true) => {
+                hold.give_to_caller(role);
+                Ok(())
+            }
+            Some(false) => Err(Tried::Testing(hold)),
+            None => Err(Tried::Failing(hold)),
+        }
     }
 
-    #[inline(never)]
-    fn finish_entering(
+    /// # Safety
+    ///
+    /// As for [`enter`](Self::enter).
+    #[inline(always)]
+    unsafe fn finish_entering(
         &self,
-        request: Erased<'_>,
+        request: &impl Request,
         tried: Tried<'_>,
         role: Role,
-        terms: &Terms<'_>,
+        terms: Terms<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
-        self.enter_slowly(request, tried, terms, host).map_or_else(Ended::result, |hold| {
-            hold.give_to_caller(role);
-            Ok(Outcome::Inside)
-        })
+        #[cold]
+        #[inline(never)]
+        fn finish(
+            region: &RawRegion,
+            request: Erased<'_>,
+            tried: Tried<'_>,
+            role: Role,
+            terms: &Terms<'_>,
+            host: &impl Host,
+        ) -> Result<Outcome, Error> {
+            region.enter_slowly(request, tried, terms, host).map_or_else(Ended::result, |hold| {
+                hold.give_to_caller(role);
+                Ok(Outcome::Inside)
+            })
+        }
+        // SAFETY: the caller's promise.
+        finish(self, unsafe { Erased::new(request) }, tried, role, &terms, host)
     }
 
     /// Has the request's body run when its guard is true, on this thread or by a leaver.

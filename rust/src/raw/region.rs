@@ -96,6 +96,7 @@ impl RawRegion {
     }
 
     /// Comes before any answer on which the caller may free the region.
+    #[inline(never)]
     pub(super) fn wait_for_closer(&self) {
         self.occupancy.wait_for_closer();
         self.occupancy.note_arrival(true);

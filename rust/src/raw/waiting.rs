@@ -13,6 +13,8 @@ pub(super) enum Tried<'r> {
     Taking,
     /// It took the region, and found it closed or its guard false.
     Testing(Hold<'r>),
+    /// It took the region, and its guard failed.
+    Failing(Hold<'r>),
 }
 
 impl RawRegion {
@@ -25,7 +27,7 @@ impl RawRegion {
         terms: &Terms<'_>,
         host: &impl Host,
     ) -> Result<Hold<'r>, Ended> {
-        if !matches!(tried, Tried::Testing(_)) && self.my_hold().is_some() {
+        if matches!(tried, Tried::Nothing | Tried::Taking) && self.my_hold().is_some() {
             return Err(Error::Deadlock.into());
         }
         if terms.mode == Mode::Read && !matches!(self.engine_ref(), EngineRef::Relay(_)) {
@@ -44,6 +46,7 @@ impl RawRegion {
     ) -> Result<Hold<'r>, Ended> {
         let start = match tried {
             Tried::Testing(hold) => Start::GuardFalse(hold),
+            Tried::Failing(hold) => return Err(self.step_back(hold, Ended::Failed, call.host)),
             Tried::Taking => Start::Outside,
             Tried::Nothing => match self.engine_ref().try_take(call.terms.mode, &self.occupancy) {
                 None => Start::Outside,

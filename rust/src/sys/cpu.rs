@@ -23,3 +23,8 @@ pub(crate) fn cpu_count() -> Option<u32> {
 pub(crate) fn has_small_quota() -> bool {
     false
 }
+
+/// Has the compiler lay out the branch that calls this away from the usual path.
+#[cold]
+#[inline(always)]
+pub(crate) fn seldom() {}

@@ -86,6 +86,7 @@ fn sleep(
     futex(word, FUTEX_WAIT_BITSET | scope, expected, deadline.and_then(timespec).as_ref(), bitset)
 }
 
+#[inline(never)]
 fn futex(
     word: *const AtomicU32,
     operation: i32,

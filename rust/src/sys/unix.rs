@@ -12,6 +12,7 @@ pub(super) const CLOCK: libc::clockid_t = libc::CLOCK_UPTIME_RAW;
 #[cfg(not(target_vendor = "apple"))]
 pub(super) const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
 
+#[inline(never)]
 pub(crate) fn now() -> u64 {
     // SAFETY: zero bytes are a `timespec`, which is writable. With this clock the call cannot fail.
     let time = unsafe {

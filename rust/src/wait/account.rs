@@ -45,6 +45,7 @@ impl Account {
     }
 
     /// Whether a waiter may poll. Each wait asks once.
+    #[inline(never)]
     pub(super) fn grants_poll(&self) -> bool {
         let is_resting = self.is_resting.load(Relaxed);
         if is_resting && self.add(PUT_ASIDE) >= stake(self.doublings.load(Relaxed)) {

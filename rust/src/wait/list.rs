@@ -88,6 +88,7 @@ impl<T> List<T> {
     /// # Safety
     ///
     /// `link` is in no list, and stays where it is until it is removed.
+    #[inline(never)]
     pub(crate) unsafe fn push(&self, link: &Link<T>) {
         races::ignore(self);
         races::ignore(link);
@@ -103,6 +104,7 @@ impl<T> List<T> {
     /// # Safety
     ///
     /// `link` is in this list.
+    #[inline(never)]
     pub(crate) unsafe fn remove(&self, link: &Link<T>) {
         let _locked = self.lock.lock();
         // SAFETY: the list is locked, and the link's neighbours are in it.

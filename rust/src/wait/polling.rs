@@ -99,6 +99,7 @@ pub(crate) struct Poller<'a> {
 }
 
 impl<'a> Poller<'a> {
+    #[inline(never)]
     pub(crate) fn new(region: usize, polling: Polling, pace: Option<&'a Pace>) -> Self {
         let history = History::of(region);
         let pace = pace.unwrap_or(&history.pace);
@@ -226,6 +227,7 @@ impl<'a> Poller<'a> {
         }
     }
 
+    #[inline(never)]
     fn settle(&mut self, saved: u64) {
         if self.is_willing.replace(false) == Some(true) && self.burnt > 0 {
             self.account().settle(self.burnt, saved);
@@ -250,6 +252,7 @@ pub(crate) fn give_way_to_brief_readers(are_gone: impl Fn() -> bool) {
     }
 }
 
+#[inline(never)]
 fn spin_for(nanos: u64) {
     spin_until(sys::now() + nanos, || false);
 }

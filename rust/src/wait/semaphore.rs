@@ -95,8 +95,19 @@ impl Semaphore {
     pub(crate) fn lower_unless(
         &self,
         deadline: Deadline,
-        mut senior: bool,
+        senior: bool,
         stop: impl Fn() -> bool,
+    ) -> bool {
+        self.sleep_to_lower(deadline, senior, &stop)
+    }
+
+    /// One copy serves every caller, since a sleep costs far more than the indirect call.
+    #[inline(never)]
+    fn sleep_to_lower(
+        &self,
+        deadline: Deadline,
+        mut senior: bool,
+        stop: &dyn Fn() -> bool,
     ) -> bool {
         let mut priority = Priority::Normal;
         // `raise` clears SLEEPERS and wakes one thread, which sets it again for the others.

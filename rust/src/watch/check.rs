@@ -1,7 +1,7 @@
 //! Check mode, which `WHENLOCK_CHECK=1` switches on. It reports to standard error, and goes on.
 
 use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::io::Write;
 use std::mem::ManuallyDrop;
 use std::sync::{Mutex, TryLockError};
@@ -34,9 +34,21 @@ fn with_holds<R>(work: impl FnOnce(&mut Holds) -> R) -> R {
     })
 }
 
+#[derive(Default)]
+struct Pairs(BTreeSet<(RegionName, RegionName)>);
+
+impl Pairs {
+    /// The second of each pair that has this `first`.
+    #[inline(never)]
+    fn partners(&self, first: RegionName) -> impl Iterator<Item = RegionName> {
+        let pairs = self.0.range((first, RegionName::LEAST)..);
+        pairs.take_while(move |pair| pair.0 == first).map(|pair| pair.1)
+    }
+}
+
 struct Findings {
-    /// For each region, those that have been waited for from inside it.
-    order: BTreeMap<RegionName, BTreeSet<RegionName>>,
+    /// Each region, with those that have been waited for from inside it.
+    order: Pairs,
     reported: BTreeSet<String>,
 }
 
@@ -44,7 +56,7 @@ struct Findings {
 /// caught another thread with it.
 fn with_findings(work: impl FnOnce(&mut Findings)) {
     static FINDINGS: Mutex<Findings> =
-        Mutex::new(Findings { order: BTreeMap::new(), reported: BTreeSet::new() });
+        Mutex::new(Findings { order: Pairs(BTreeSet::new()), reported: BTreeSet::new() });
 
     races::ignore(&FINDINGS);
     let give_up = Timeout::from_nanos(1_000_000_000).start();
@@ -71,23 +83,23 @@ impl Findings {
 
     /// A chain of regions from `from` to `to`, each waited for from inside the one before.
     fn chain(&self, from: RegionName, to: RegionName) -> Option<String> {
-        // Breadth first. Each region that has been reached maps to the one that it was reached from.
-        let (mut reached, mut due) = (BTreeMap::from([(from, None)]), VecDeque::from([from]));
-        while !reached.contains_key(&to) {
+        // Breadth first. Each region that has been reached is paired with the one that it was reached from.
+        let (mut reached, mut due) = (Pairs::default(), VecDeque::from([from]));
+        while reached.partners(to).next().is_none() {
             let outer = due.pop_front()?;
-            for &inner in self.order.get(&outer).into_iter().flatten() {
-                reached.entry(inner).or_insert_with(|| {
+            for inner in self.order.partners(outer) {
+                if inner != from && reached.partners(inner).next().is_none() {
+                    reached.0.insert((inner, outer));
                     due.push_back(inner);
-                    Some(outer)
-                });
+                }
             }
         }
-        let back = std::iter::successors(Some(to), |region| reached[region]);
+        let back = std::iter::successors(Some(to), |&region| reached.partners(region).next());
         back.map(|region| region.to_string()).reduce(|rest, outer| format!("{outer}, then {rest}"))
     }
 
     fn note_order(&mut self, outer: RegionName, inner: RegionName) {
-        if self.order.entry(outer).or_default().insert(inner)
+        if self.order.0.insert((outer, inner))
             && let Some(chain) = self.chain(inner, outer)
         {
             self.report(format!(
@@ -116,12 +128,14 @@ pub(super) fn before_wait(
         return None;
     }
     let wanted = RegionName::of(region);
-    let held = with_holds(|holds| holds.each_ref().map(|hold| Some(hold.as_ref()?.0)));
-    let mut others = held.into_iter().flatten().filter(|other| other.address != wanted.address);
-    for other in others.clone() {
+    let others: Vec<_> = with_holds(|holds| {
+        let held = holds.iter().flatten().map(|&(name, _)| name);
+        held.filter(|other| other.address != wanted.address).collect()
+    });
+    for &other in &others {
         with_findings(|findings| findings.note_order(other, wanted));
     }
-    others.next_back().filter(|_| !terms.only_if && !is_try)
+    others.last().copied().filter(|_| !terms.only_if && !is_try)
 }
 
 pub(super) fn hold(region: &dyn Observed) {

@@ -29,6 +29,10 @@ pub(crate) struct RegionName {
 }
 
 impl RegionName {
+    pub(super) const LEAST: Self =
+        Self { address: 0, serial: 0, name: [0; NAME_BYTES], name_length: 0 };
+
+    #[inline(never)]
     pub(crate) fn of(region: &dyn Observed) -> Self {
         let text = region.settings().and_then(|settings| settings.name()).unwrap_or_default();
         let length = (0..=NAME_BYTES).rfind(|&end| text.is_char_boundary(end)).unwrap_or(0);

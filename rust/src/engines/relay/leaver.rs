@@ -6,6 +6,7 @@ use super::round::{Round, Search};
 use super::state::{HELD, QUEUED, RESERVED, STALE, TASK_FIRST, UNTESTED, WAKING};
 use super::waiter::{Verdict, Wakeup};
 use crate::call::{Hold, Host, Mode};
+use crate::sys;
 
 impl Relay {
     /// Gives up a region that this thread occupies. `changed` says that a writer's body has run.
@@ -20,6 +21,7 @@ impl Relay {
         } else if self.state.guess(HELD, hold.occupancy()) != HELD {
             self.pass_on(hold, changed, host);
         } else if let Err((baton, _)) = self.state.release(hold, HELD, 0) {
+            sys::seldom();
             self.pass_on(baton, changed, host);
         }
     }

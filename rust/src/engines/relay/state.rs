@@ -8,6 +8,7 @@
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use crate::call::{Hold, Mode, Occupancy};
+use crate::sys;
 use crate::sys::atomics::{AtomicU32, const_fn};
 
 pub(super) const HELD: u32 = 1;
@@ -57,7 +58,11 @@ impl State {
     /// step on the same word costs a third as much as the step.
     #[inline(always)]
     pub(super) fn guess(&self, usual: u32, occupancy: &Occupancy) -> u32 {
-        if !cfg!(loom) && occupancy.seems_unwanted() { usual } else { self.load() }
+        if !cfg!(loom) && occupancy.seems_unwanted() {
+            return usual;
+        }
+        sys::seldom();
+        self.load()
     }
 
     pub(super) fn is_free(&self) -> bool {

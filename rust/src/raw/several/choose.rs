@@ -8,6 +8,8 @@ use super::sleeper::Sleeper;
 use crate::call::{Ended, Error, Host, Outcome, Request, Role, Seniority, Span, Terms};
 use crate::raw::fairness::{Insistence, Rotation};
 use crate::raw::region::RawRegion;
+use crate::raw::waiting::Tried;
+use crate::wait::Timeout;
 use crate::watch::SeveralWatched;
 
 /// Waits until one of `count` arms can enter its region, and says which. With [`Outcome::Inside`] the
@@ -28,49 +30,60 @@ pub unsafe fn choose<'r, R: Request + Copy>(
     host: &impl Host,
 ) -> Result<(usize, Outcome), Error> {
     joint::check_count(count, &terms)?;
-    let regions = (0..count).map(|index| arm(index).0);
-    regions.clone().try_for_each(|region| joint::check_region(region, false))?;
-    let tester = Tester { watched: SeveralWatched::begin(regions.clone(), Some(&terms)) };
-    // SAFETY: the caller's promise.
-    let arms = unsafe { Arms::new(&arm, Rotation::next(count), tester, role) };
+    (0..count).try_for_each(|index| joint::check_region(arm(index).0, false))?;
+    terms.check_token()?;
 
-    let (first, mut is_first_busy) = (arms.order.first, false);
-    let ready = arms.order.arms().find_map(|index| match arms.look(index, None, &terms, host) {
-        Looked::Ends(result) => Some(Some((index, result))),
-        Looked::Busy if index == first && count > 1 => {
-            is_first_busy = true;
-            Some(None)
+    let (order, plain) = (Rotation::next(count), Terms::within(Timeout::NEVER));
+    for index in order.arms() {
+        let (region, request) = arm(index);
+        // SAFETY: the caller's promise.
+        match unsafe { region.try_at_once(&request, role, &plain) } {
+            Ok(()) => return Ok((index, Outcome::Inside)), // C1
+            Err(Tried::Testing(hold)) => region.engine_ref().leave(hold, false, host),
+            Err(Tried::Failing(hold)) => {
+                return Ok((index, region.step_back(hold, Ended::Failed, host).result()?));
+            }
+            Err(Tried::Taking) if index != order.first => {}
+            Err(Tried::Taking | Tried::Nothing) => break,
         }
-        _ => None,
-    });
-    let (index, result) = ready.flatten().unwrap_or_else(|| {
-        Sleeper::run(regions.clone(), Span::Any, &terms, host, |sleeper| {
-            choose_slowly(&arms, is_first_busy, sleeper)
-        })
+    }
+    // SAFETY: the caller's promise.
+    unsafe { choose_slowly(&(&arm as &dyn Fn(_) -> _), order, role, &terms, host) }
+}
+
+/// # Safety
+///
+/// As for [`choose`].
+#[inline(never)]
+unsafe fn choose_slowly<'r, R: Request + Copy>(
+    arm: &impl Fn(usize) -> (&'r RawRegion, R),
+    order: Rotation,
+    role: Role,
+    terms: &Terms<'_>,
+    host: &impl Host,
+) -> Result<(usize, Outcome), Error> {
+    let regions = order.arms().map(|index| arm(index).0);
+    let tester = Tester { watched: SeveralWatched::begin(regions.clone(), Some(terms)) };
+    // SAFETY: the caller's promise.
+    let arms = &unsafe { Arms::new(arm, order, tester, role) };
+    let (index, result) = Sleeper::run(regions.clone(), Span::Any, terms, host, |sleeper| {
+        let ending = insist(arms, sleeper).or_else(|| poll(arms, sleeper));
+        ending.unwrap_or_else(|| Line::wait(arms, sleeper))
     });
     let ended = |ended| joint::before_answering(regions, ended).result();
     Ok((index, result.map_or_else(ended, |()| Ok(Outcome::Inside))?))
 }
 
-#[inline(never)]
-fn choose_slowly<'r, R: Request + Copy>(
-    arms: &Arms<'_, impl Fn(usize) -> (&'r RawRegion, R)>,
-    is_first_busy: bool,
-    sleeper: &Sleeper<'_, impl Host>,
-) -> Ending {
-    let insisted = is_first_busy.then(|| insist(arms, sleeper)).flatten();
-    insisted.or_else(|| poll(arms, sleeper)).unwrap_or_else(|| Line::wait(arms, sleeper))
-}
-
-/// Gives the first arm a chance though its region is busy (C3), and then looks at the others.
+/// Looks at each arm, and gives the first a chance even if its region is busy (C3).
 fn insist<'r, R: Request + Copy>(
     arms: &Arms<'_, impl Fn(usize) -> (&'r RawRegion, R)>,
     sleeper: &Sleeper<'_, impl Host>,
 ) -> Option<Ending> {
     let (first, terms) = (arms.order.first, &sleeper.terms);
     let region = arms.region(first);
-    let mut taken = None;
-    if let Some(insistence) = Insistence::begin(region) {
+    let mut taken = joint::try_take(region);
+    let is_due = taken.is_none() && arms.order.arms().nth(1).is_some();
+    if let Some(insistence) = is_due.then(|| Insistence::begin(region)).flatten() {
         let result =
             sleeper.take(region, insistence.deadline(), terms.token, &mut Seniority::default());
         insistence.end(region, result.is_ok());

@@ -101,6 +101,7 @@ impl<'s, 'a> Holds<'s, 'a> {
     }
 
     /// Gives up the regions, with no body run (A2).
+    #[inline(never)]
     pub(super) fn release(self, host: &impl Host) {
         self.each().for_each(|(region, hold)| region.engine_ref().leave(hold, false, host));
     }
