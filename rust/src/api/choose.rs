@@ -242,10 +242,13 @@ pub fn choose<'r, R>(
         (region, Lent(guard))
     };
     // SAFETY: each request is on its arm's state, and the outcome is that of this arm's region.
-    unsafe {
+    let chosen = unsafe {
         let (index, outcome) = raw::choose(arms.count(), arm, Role::Entered, options.0, &Native)?;
-        Ok((index, arms.arm_mut(index).run(outcome, None)))
-    }
+        (index, arms.arm_mut(index).run(outcome, None))
+    };
+    // Dropping an arm may panic, and Rust would then leak a value that is being returned.
+    drop(arms);
+    Ok(chosen)
 }
 
 /// [`choose`], without blocking the thread. The guards are `'static`, as for [`Region::when_async`].
@@ -269,17 +272,18 @@ pub fn choose_async<'r, 't, R, A: Arms<'r, R> + StaticGuards>(
     let regions = (0..arms.count()).map(|index| arms.arm(index).parts().0).collect();
     let choice =
         TaskChoice::new((0..arms.count()).map(|index| Lent(arms.arm_mut(index).take_guard())));
-    Choose { choice, regions, arms: Some(arms), options, value: PhantomData }
+    Choose { pending: Some((choice, arms)), regions, options, value: PhantomData }
 }
+
+type TasksGuard<'r> = Lent<Box<dyn Guard + 'r>>;
 
 /// The future of [`choose_async`]. The compiler could not tell that an `async fn` with those bounds
 /// is `Send`.
 #[must_use = "a future does nothing until it is awaited"]
 pub struct Choose<'r, 't, R, A> {
-    choice: TaskChoice<Lent<Box<dyn Guard + 'r>>>,
-    regions: Vec<&'r RawRegion>,
     /// `None` once it has been ready.
-    arms: Option<A>,
+    pending: Option<(TaskChoice<TasksGuard<'r>>, A)>,
+    regions: Vec<&'r RawRegion>,
     options: Options<'t>,
     value: PhantomData<fn() -> R>,
 }
@@ -290,23 +294,26 @@ impl<'r, R, A: Arms<'r, R>> Future for Choose<'r, '_, R, A> {
     type Output = Result<(usize, R), Error>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { choice, regions, arms, options, .. } = self.get_mut();
-        assert!(arms.is_some(), "it was polled after it was ready");
+        let Self { pending, regions, options, .. } = self.get_mut();
+        let (choice, _) = pending.as_mut().expect("it was polled after it was ready");
         // SAFETY: the guards are `Send` and `'static`, and `drop` abandons a pending choice.
         let ending =
             ready!(unsafe { choice.poll(regions, options.for_future()?, cx.waker(), &Native) });
-        let (mut arms, (index, outcome)) = (arms.take().expect("it has been checked"), ending?);
+        let (choice, mut arms) = pending.take().expect("it has been checked");
+        let (index, outcome) = ending?;
         // SAFETY: the outcome is that of this arm's region.
         let value = unsafe { arms.arm_mut(index).run(outcome, Some(&*choice.request(index).0)) };
-        // Dropping a body may panic, and Rust would then leak a value that is being returned.
-        drop(arms);
+        // As in `choose`.
+        drop((choice, arms));
         Poll::Ready(Ok((index, value)))
     }
 }
 
 impl<R, A> Drop for Choose<'_, '_, R, A> {
     fn drop(&mut self) {
-        // SAFETY: these are the regions and the terms that it was polled with.
-        unsafe { self.choice.abandon(&self.regions, self.options.0, &Native) }
+        if let Some((choice, _)) = &mut self.pending {
+            // SAFETY: these are the regions and the terms that it was polled with.
+            unsafe { choice.abandon(&self.regions, self.options.0, &Native) }
+        }
     }
 }

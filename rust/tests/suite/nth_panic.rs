@@ -10,9 +10,12 @@ use std::task::{Context, Poll, RawWaker, RawWakerVTable, Waker};
 use std::thread;
 use std::time::Duration;
 
-use whenlock::{CancelToken, Condition, Config, Engine, Error, Options, Region};
+use whenlock::{
+    Arm, CancelToken, Condition, Config, Engine, Error, Options, Region, choose, choose_async,
+    when_all_async_with, when_all_with,
+};
 
-use crate::support::{until, watched};
+use crate::support::{is_idle, until, watched};
 
 /// Counts the calls of user code, and makes one of them panic.
 struct Calls {
@@ -73,6 +76,8 @@ fn survive<R>(work: impl FnOnce() -> R) -> Option<R> {
 struct Scene {
     calls: Arc<Calls>,
     region: Region<i64>,
+    /// For calls on several regions. It is on `relay`.
+    other: Region<i64>,
     token: CancelToken,
 }
 
@@ -114,17 +119,34 @@ impl Scene {
     fn task(&self, target: i64, reads: bool) -> Task<'_> {
         let (guard, options) =
             (Condition::guard(self.at_least(target)), Options::new().token(&self.token));
-        let mut task = Task(
-            Some(Box::pin(async move {
-                match reads {
-                    true => drop(self.region.read_async_with(guard, options).await),
-                    false => drop(self.region.when_async_with(guard, options).await),
-                }
-            })),
-            &self.calls,
-        );
+        self.start(async move {
+            match reads {
+                true => drop(self.region.read_async_with(guard, options).await),
+                false => drop(self.region.when_async_with(guard, options).await),
+            }
+        })
+    }
+
+    fn start<'a>(&'a self, future: impl Future<Output: Sized> + 'a) -> Task<'a> {
+        let mut task = Task(Some(Box::pin(async { drop(future.await) })), &self.calls);
         task.poll();
         task
+    }
+
+    /// A guard on both regions, which is true once their sum is positive.
+    fn joint_guard(&self) -> impl FnMut(&i64, &i64) -> bool + use<> {
+        let mut is_positive = self.at_least(1);
+        move |x, y| is_positive(&(x + y))
+    }
+
+    /// An arm for each region, whose body and value have destructors.
+    fn arms(
+        &self,
+    ) -> [Arm<'_, i64, impl FnMut(&i64) -> bool + use<>, impl FnOnce(&mut i64) -> Owned>; 2] {
+        [&self.region, &self.other].map(|region| {
+            let captured = self.owned();
+            Arm::new(region, self.at_least(1), move |_| (drop(captured), self.owned()).1)
+        })
     }
 
     fn set(&self, value: i64) {
@@ -148,7 +170,7 @@ fn for_every_call(engine: Engine, play: impl Fn(&Scene)) {
             let calls = Arc::new(Calls { made: AtomicUsize::new(0), fatal });
             let parent = CancelToken::new();
             let (region, token) = (Region::with_engine(0, engine), parent.child());
-            let scene = Scene { calls: calls.clone(), region, token };
+            let scene = Scene { calls: calls.clone(), region, other: Region::new(0), token };
             if checked {
                 let owned = scene.owned();
                 let invariant = move |_: &i64| (owned.call(), true).1;
@@ -156,10 +178,12 @@ fn for_every_call(engine: Engine, play: impl Fn(&Scene)) {
             }
             play(&scene);
 
-            let Scene { region, token, .. } = &scene;
-            assert!(!region.is_held() && region.waiting() == 0, "call {fatal}: {}", region.dump());
-            let entry = survive(|| region.enter_for(Duration::ZERO).map(drop));
-            assert!(matches!(entry, None | Some(Ok(()) | Err(Error::Closed))), "call {fatal}");
+            let Scene { region, other, token, .. } = &scene;
+            for region in [region, other] {
+                assert!(is_idle(region), "call {fatal}: {}", region.dump());
+                let entry = survive(|| region.enter_for(Duration::ZERO).map(drop));
+                assert!(matches!(entry, None | Some(Ok(()) | Err(Error::Closed))), "call {fatal}");
+            }
             parent.cancel();
             assert!(token.is_cancelled());
             drop(scene);
@@ -303,6 +327,73 @@ fn a_key_and_a_choice(engine: Engine) {
         });
         assert!(!region.is_held() && region.waiting() == 0);
     });
+}
+
+on_both_engines!(a_thread_that_enters_several_regions_or_chooses_one);
+fn a_thread_that_enters_several_regions_or_chooses_one(engine: Engine) {
+    for_every_call(engine, |scene| {
+        let (guard, options) = (scene.joint_guard(), Options::new().token(&scene.token));
+        scene.with_waiter(|| when_all_with((&scene.other, &scene.region), guard, options));
+    });
+    for_every_call(engine, |scene| {
+        let (arms, options) = (scene.arms(), Options::new().token(&scene.token));
+        scene.with_waiter(|| choose(arms, options));
+    });
+}
+
+/// What may happen to tasks that wait on both regions.
+const ENDINGS: [fn(&Scene); 4] = [
+    |scene| scene.set(1),
+    |scene| (scene.set(1), *scene.other.enter().unwrap() = 1).0,
+    |scene| scene.token.cancel(),
+    |scene| (scene.region.close(), scene.other.close()).0,
+];
+
+/// Plays each ending to two tasks. The first is then polled, or else dropped.
+fn with_two_tasks(start: impl for<'a> Fn(&'a Scene, Options<'a>) -> Task<'a>) {
+    for (ending, is_polled) in ENDINGS.into_iter().flat_map(|it| [(it, true), (it, false)]) {
+        for_every_call(Engine::Relay, |scene| {
+            let options = Options::new().token(&scene.token).queued();
+            let (mut first, mut second) = (start(scene, options), start(scene, options));
+            ending(scene);
+            if is_polled {
+                first.poll();
+            }
+            drop(first);
+            second.poll();
+        });
+    }
+}
+
+#[test]
+fn tasks_that_enter_several_regions() {
+    watched(|| {
+        with_two_tasks(|scene, options| {
+            let regions = (&scene.region, &scene.other);
+            scene.start(when_all_async_with(regions, scene.joint_guard(), options))
+        });
+    });
+}
+
+#[test]
+fn a_task_that_finds_each_of_its_regions_held_in_turn() {
+    watched(|| {
+        for_every_call(Engine::Relay, |scene| {
+            let regions = (&scene.region, &scene.other);
+            let mut task =
+                scene.start(when_all_async_with(regions, scene.joint_guard(), Options::new()));
+            scene.set(1);
+            for region in [regions.0, regions.1] {
+                survive(|| region.enter().map(|_held| task.poll()));
+            }
+            task.poll();
+        });
+    });
+}
+
+#[test]
+fn tasks_that_choose() {
+    watched(|| with_two_tasks(|scene, options| scene.start(choose_async(scene.arms(), options))));
 }
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]

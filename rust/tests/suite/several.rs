@@ -1,6 +1,6 @@
 //! `when_all`: one guard over several regions.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::task::{Context, Waker};
@@ -9,12 +9,12 @@ use std::time::{Duration, Instant};
 
 use futures_executor::block_on;
 use whenlock::{
-    CancelToken, Config, Engine, Error, Options, Region, when_all, when_all_async,
-    when_all_async_with, when_all_with,
+    Arm, CancelToken, Config, Engine, Error, Options, Region, choose_async, when_all,
+    when_all_async, when_all_async_with, when_all_with,
 };
 
 use crate::random::Random;
-use crate::support::{Event, LONG, SHORT, hogs, is_idle, until, watched};
+use crate::support::{Event, LONG, SHORT, hogs, is_idle, until, waiter, watched};
 
 /// One region on `engine`, and one on `relay`.
 fn pair(engine: Engine) -> (Region<i64>, Region<i64>) {
@@ -76,7 +76,7 @@ fn transfers_in_any_order_keep_the_total_among_64_regions(engine: Engine) {
 }
 on_both_engines!(transfers_in_any_order_keep_the_total_among_64_regions);
 
-fn it_never_deadlocks_with_entries_that_nest(engine: Engine) {
+fn it_never_deadlocks_with_entries_that_nest_in_any_order(engine: Engine) {
     let (a, b) = pair(engine);
     for (outer, inner) in [(&a, &b), (&b, &a)] {
         let done = AtomicBool::new(false);
@@ -94,7 +94,7 @@ fn it_never_deadlocks_with_entries_that_nest(engine: Engine) {
         });
     }
 }
-on_both_engines!(it_never_deadlocks_with_entries_that_nest);
+on_both_engines!(it_never_deadlocks_with_entries_that_nest_in_any_order);
 
 fn a_true_guard_gets_in_though_no_region_is_ever_left_free(engine: Engine) {
     let regions = [engine, Engine::Relay, engine].map(|engine| Region::with_engine(0, engine));
@@ -302,5 +302,58 @@ fn a_task_hears_of_a_change_a_close_and_a_cancellation() {
             drop(inside);
             assert!(is_idle(&a) && is_idle(&b));
         }
+    });
+}
+
+#[test]
+fn a_call_that_gives_up_lets_in_the_readers_behind_it() {
+    watched(|| {
+        let ((a, b), stop) = (pair(Engine::Relay), CancelToken::new());
+        let options = Options::new().token(&stop);
+        let (is_reading, may_leave) = (Event::default(), Event::default());
+        thread::scope(|threads| {
+            waiter(threads, &a, || {
+                let _reading = a.read(|n| *n > 0).unwrap();
+                is_reading.set();
+                may_leave.wait();
+            });
+            let call = threads.spawn(|| when_all_with((&a, &b), |_, _| false, options).err());
+            let mut future = Box::pin(when_all_async((&a, &b), |_, _| false));
+            until(|| {
+                assert!(future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+                a.waiting() == 3 && b.waiting() == 2 && !a.is_held()
+            });
+            *a.enter().unwrap() = 1;
+            is_reading.wait();
+            drop(future);
+            stop.cancel();
+            assert_eq!(call.join().unwrap(), Some(Error::Cancelled));
+            assert_eq!(*a.read(|_| true).unwrap(), 1);
+            may_leave.set();
+        });
+    });
+}
+
+#[test]
+fn regions_can_be_moved_and_used_after_their_futures_are_forgotten() {
+    watched(|| {
+        let (regions, stop) = (Box::new(pair(Engine::Relay)), CancelToken::new());
+        let (options, mut cx) = (Options::new().token(&stop), Context::from_waker(Waker::noop()));
+        let mut all = when_all_async_with((&regions.0, &regions.1), |_, _| false, options);
+        let arms = [&regions.0, &regions.1].map(|it| Arm::new(it, |n| *n < 0, |_| ()));
+        let mut any = choose_async(arms, options);
+        assert!(Pin::new(&mut all).poll(&mut cx).is_pending());
+        assert!(Pin::new(&mut any).poll(&mut cx).is_pending());
+        std::mem::forget((all, any));
+        drop(stop);
+
+        let (a, b) = { *regions };
+        thread::scope(|threads| {
+            let call = threads.spawn(|| when_all((&a, &b), |x, y| x + y == 2).map(drop));
+            both_wait(&a, &b, 3);
+            *a.enter().unwrap() = 1;
+            *b.enter().unwrap() = 1;
+            assert_eq!(call.join().unwrap(), Ok(()));
+        });
     });
 }

@@ -48,6 +48,8 @@ struct Attempt {
     urgency: Urgency,
     /// When entrants will have stopped holding back for those claims.
     claims_end: Deadline,
+    /// The next poll tests the guard, whether or not a listener has heard anything.
+    looks_again: bool,
 }
 
 /// What every step of an attempt is given.
@@ -92,9 +94,10 @@ impl TaskAll {
             attempt.slot.keep(waker);
             return Poll::Pending;
         };
-        self.end(&cx);
         let ended = |ended| joint::before_answering(regions.iter().copied(), ended).result();
-        Poll::Ready(result.map_or_else(ended, |()| Ok(Outcome::Inside)))
+        let result = result.map_or_else(ended, |()| Ok(Outcome::Inside));
+        self.end(&cx);
+        Poll::Ready(result)
     }
 
     /// Gives up an attempt that is pending, and does nothing to any other.
@@ -115,13 +118,13 @@ impl TaskAll {
     }
 
     /// Makes the next poll test the guard unprompted, for check mode.
-    pub fn look_again(&mut self, regions: &[&RawRegion]) {
-        self.attempt.iter_mut().for_each(|attempt| attempt.stop_listening(regions));
+    pub fn look_again(&mut self, _regions: &[&RawRegion]) {
+        self.attempt.iter_mut().for_each(|attempt| attempt.looks_again = true);
     }
 
     fn end(&mut self, cx: &Context<'_, impl Host>) {
         let Some(mut attempt) = self.attempt.take() else { return };
-        attempt.stop_listening(cx.regions);
+        attempt.stop_listening(cx);
         attempt.drop_claims(cx.regions);
         if let Some((index, mut wait, seniority)) = attempt.awaited.take() {
             let region = cx.regions[index];
@@ -153,6 +156,7 @@ impl Attempt {
             awaited: None,
             urgency: Urgency::default(),
             claims_end: Deadline::NEVER,
+            looks_again: false,
         })
     }
 
@@ -164,7 +168,8 @@ impl Attempt {
         let Context { regions, terms, host } = cx;
         terms.check_token()?;
         let is_quiet = |it: &Option<InLine<_>>| it.as_ref().is_some_and(|it| !it.has_heard());
-        if self.awaited.is_none() && self.listeners.iter().all(is_quiet) {
+        let looks_again = std::mem::take(&mut self.looks_again);
+        if !looks_again && self.awaited.is_none() && self.listeners.iter().all(is_quiet) {
             return Poll::Pending;
         }
         loop {
@@ -175,7 +180,7 @@ impl Attempt {
             };
             let mut holds = Holds::none(&order);
             first.into_iter().for_each(|(_, hold)| holds.add(hold));
-            self.stop_listening(regions);
+            self.stop_listening(cx);
             let has_claims = self.urgency.is_overdue();
             let busy = holds.take_rest(|region| match has_claims {
                 true => relay(region).take_claimed(&region.occupancy),
@@ -273,13 +278,16 @@ impl Attempt {
         let region = cx.regions[index];
         let call = region.call(guard, &cx.terms, cx.host);
         let listener = InLine::start(relay(region), call, hold, &self.slot)?;
-        self.listeners[index].replace(listener).into_iter().for_each(|old| old.stop(region));
+        self.listeners[index]
+            .replace(listener)
+            .into_iter()
+            .for_each(|old| old.stop(region, cx.host));
         Ok(())
     }
 
-    fn stop_listening(&mut self, regions: &[&RawRegion]) {
-        for (listener, region) in self.listeners.iter_mut().zip(regions) {
-            listener.take().into_iter().for_each(|listener| listener.stop(region));
+    fn stop_listening(&mut self, cx: &Context<'_, impl Host>) {
+        for (listener, region) in self.listeners.iter_mut().zip(cx.regions) {
+            listener.take().into_iter().for_each(|listener| listener.stop(region, cx.host));
         }
     }
 }

@@ -11,8 +11,8 @@
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
-use super::joint::{FalseAt, Holds, Tester, try_take};
-use super::listening::Listening;
+use super::joint::{self, FalseAt, Holds, Tester, try_take};
+use super::listening::OnRem;
 use super::sleeper::Sleeper;
 use crate::call::{
     Ended, Erased, Error, Hold, Host, Mode, Outcome, Request, Role, Seniority, Terms,
@@ -122,7 +122,7 @@ enum Place<'a, R: Copy> {
     Relay(TaskEntry<Revocable<R>>),
     /// It listens while its guard is known to be false, and otherwise has yet to get the region.
     Rem {
-        listening: Option<Listening<'a>>,
+        listening: Option<OnRem<'a>>,
         false_at: FalseAt,
         seniority: Seniority,
     },
@@ -182,7 +182,8 @@ where
                 return ending;
             }
             if self.places.iter().all(|place| matches!(place, Place::Out)) {
-                return fail(self.last_word.into());
+                let regions = self.arms.order.arms().map(|index| self.arms.region(index));
+                return fail(joint::before_answering(regions, self.last_word.into()));
             }
             if let Err(error) = self.sleeper.check_limits() {
                 return fail(error.into());
@@ -224,7 +225,7 @@ where
                 *listening = None;
                 let listen = |guard: Erased<'_>, hold: &Hold<'_>| {
                     let call = sleeper.call(region, guard);
-                    *listening = Some(Listening::start(region, call, hold, sleeper.alarm())?);
+                    *listening = Some(OnRem::start(region, call, hold, sleeper.alarm())?);
                     Ok(())
                 };
                 arms.look_then(index, taken, false_at, &sleeper.terms, sleeper.host, listen)

@@ -5,7 +5,7 @@
 use std::task::{Poll, Waker};
 
 use super::joint;
-use crate::call::{Error, Host, Outcome, Request, Span, Terms};
+use crate::call::{Error, Host, Outcome, Request, Span, Terms, contain};
 use crate::raw::fairness::{Insistence, Rotation};
 use crate::raw::region::RawRegion;
 use crate::raw::task::TaskEntry;
@@ -175,10 +175,12 @@ impl<R: Request> TaskChoice<R> {
         if are_all_out { Poll::Ready(Err(self.last_word)) } else { Poll::Pending }
     }
 
+    /// Each arm ends by dropping a waker. A panic from that must not leave the next arms in line, or
+    /// the chosen region held.
     unsafe fn withdraw(&mut self, regions: &[&RawRegion], terms: Terms<'_>, host: &impl Host) {
         for (arm, region) in self.arms.iter_mut().zip(regions) {
             // SAFETY: the promise made to `poll`. Giving up uses only the mode and the executor.
-            unsafe { arm.entry.abandon(region, terms, host) };
+            contain(|| unsafe { arm.entry.abandon(region, terms, host) });
         }
     }
 }
