@@ -69,4 +69,5 @@ pub use watch::Counters;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/rust.md")]
 #[doc = include_str!("../../docs/async.md")]
+#[doc = include_str!("../../docs/composing.md")]
 mod manual {}
