@@ -54,6 +54,10 @@ def identity(state):
     return state
 
 
+def together(*states):
+    return states
+
+
 def put(region, state):
     with region:
         region.state = state
@@ -62,6 +66,31 @@ def put(region, state):
 def is_free(region):
     """Whether another thread can enter at once."""
     return spawn(lambda: region.run(None, identity, timeout=0)).exception() is None
+
+
+def are_idle(regions):
+    return all(is_free(region) and not region.waiting for region in regions)
+
+
+@contextlib.contextmanager
+def busy(regions):
+    """Two threads for each region enter it again and again, and yield only inside."""
+    done, running = threading.Event(), threading.Semaphore(0)
+
+    def churn(region):
+        running.release()
+        while not done.is_set():
+            with region:
+                time.sleep(0)
+
+    workers = [spawn(churn, region) for region in regions * 2]
+    try:
+        assert all(running.acquire() for _ in workers)
+        yield
+    finally:
+        done.set()
+        for worker in workers:
+            worker.result()
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from support import script
 # finalizing.
 PROGRAM = """
     import asyncio, builtins, gc, sys, threading, time, weakref
-    from whenlock import CancelToken, Region, SharedRegion
+    from whenlock import CancelToken, Region, SharedRegion, choose, when_all
 
     arrived = threading.Event()
 
@@ -84,6 +84,10 @@ CALLS = {
     "the collector": ("0", "collecting(region.read)"),
     "a shared region's guard": ("SharedRegion(1)", "made[0].run(stall, id)"),
     "a task's guard": ("0", "asyncio.run(region.run_async(stall, id))"),
+    "an iterator of regions": ("0", "when_all(stall() for _ in [0])"),
+    "a joint guard": ("Region()", "when_all([region, made[0]], stall).run(max)"),
+    "a joint body": ("Region()", "when_all([region, made[0]]).run(stall)"),
+    "an arm's guard": ("0", "choose([(region, stall, id)])"),
 }
 
 

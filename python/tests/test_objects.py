@@ -97,6 +97,8 @@ LINKS = {
     "invariants": "Region(invariant=head).__enter__",
     "owners": "Region.adopt(region.address, owner=head)",
     "capsules": "Region(head).capsule()",
+    "joint entries": "when_all([Region(head)])",
+    "joint guards": "when_all([region], head).__exit__",
     "tokens": "CancelToken(head)",
 }
 
@@ -106,7 +108,7 @@ def test_a_long_chain_is_freed_on_a_small_stack(link):
     done = script(
         f"""
         import threading, weakref
-        from whenlock import CancelToken, Region
+        from whenlock import CancelToken, Region, when_all
 
         class Subclass(Region):
             pass

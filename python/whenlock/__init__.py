@@ -22,12 +22,14 @@ from whenlock._native import (
     Field,
     GuardFalse,
     InvariantError,
+    JointEntry,
     NotHeld,
     OwnerDied,
     Region,
     Unsupported,
 )
 from whenlock._native import __version__ as __version__
+from whenlock._several import choose, choose_async, when_all
 from whenlock._shared import SharedRegion
 
 __all__ = [
@@ -39,13 +41,17 @@ __all__ = [
     "Field",
     "GuardFalse",
     "InvariantError",
+    "JointEntry",
     "NotHeld",
     "OwnerDied",
     "Region",
     "SharedRegion",
     "Unsupported",
+    "choose",
+    "choose_async",
     "get_include",
     "get_library",
+    "when_all",
 ]
 
 

@@ -13,7 +13,7 @@ from typing import (
     type_check_only,
 )
 
-from typing_extensions import Buffer, CapsuleType, Self, disjoint_base
+from typing_extensions import Buffer, CapsuleType, Self, TypeVarTuple, Unpack, disjoint_base
 
 __all__ = [
     "CancelToken",
@@ -24,6 +24,7 @@ __all__ = [
     "Field",
     "GuardFalse",
     "InvariantError",
+    "JointEntry",
     "NotHeld",
     "OwnerDied",
     "Region",
@@ -33,13 +34,17 @@ __all__ = [
     "_SharedBase",
     "_Wakeups",
     "__version__",
+    "_choose",
+    "_choose_async",
     "_enter",
     "_leave",
+    "_when_all",
 ]
 
 _T = TypeVar("_T")
 _S = TypeVar("_S")
 _R = TypeVar("_R")
+_Ts = TypeVarTuple("_Ts", default=Unpack[tuple[Any, ...]])
 _Guard: TypeAlias = Callable[[_T], object]
 _Key: TypeAlias = Callable[[_T], SupportsIndex]
 _Soon: TypeAlias = Coroutine[Any, Any, _R]
@@ -285,6 +290,43 @@ class Region(Generic[_T]):
     def __class_getitem__(cls, key: Any) -> GenericAlias: ...
 
 @final
+class JointEntry(Generic[Unpack[_Ts]]):
+    @property
+    def regions(self) -> tuple[Region[Any], ...]: ...
+    def run(self, body: Callable[[Unpack[_Ts]], _R], /) -> _R: ...
+    @overload
+    def run_async(self, body: Callable[[Unpack[_Ts]], Awaitable[_R]], /) -> _Soon[_R]: ...
+    @overload
+    def run_async(self, body: Callable[[Unpack[_Ts]], _R], /) -> _Soon[_R]: ...
+    def __enter__(self) -> tuple[Unpack[_Ts]]: ...
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+        /,
+    ) -> None: ...
+    def __aenter__(self) -> _Soon[tuple[Unpack[_Ts]]]: ...
+    def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+        /,
+    ) -> _Soon[None]: ...
+    @classmethod
+    def __class_getitem__(cls, key: Any) -> GenericAlias: ...
+
+# A list does not say how many states there are, so a body may take any number.
+@type_check_only
+class _UntypedJointEntry(JointEntry):  # type: ignore[misc]
+    def run(self, body: Callable[..., _R], /) -> _R: ...
+    @overload
+    def run_async(self, body: Callable[..., Awaitable[_R]], /) -> _Soon[_R]: ...
+    @overload
+    def run_async(self, body: Callable[..., _R], /) -> _Soon[_R]: ...
+
+@final
 class Field:
     def __new__(cls, offset: SupportsIndex) -> Field: ...
     @property
@@ -303,6 +345,11 @@ class _Wakeups:
 class _Entering(Generic[_T]):
     def __await__(self) -> Generator[Any, None, _T]: ...
     def close(self) -> None: ...
+
+@type_check_only
+class _Choice:
+    def __aenter__(self) -> _Soon[tuple[int, Any]]: ...
+    def __aexit__(self, *exception: object) -> _Soon[None]: ...
 
 @final
 class _Hold:
@@ -330,4 +377,17 @@ class _SharedBase(Region[memoryview]):
     ) -> bool: ...
 
 def _enter(entry: Entry[_T], manager: object) -> _Entering[_T]: ...
-def _leave(region: Region[Any], manager: object) -> None: ...
+def _leave(held: Region[Any] | JointEntry, manager: object) -> None: ...
+def _when_all(
+    regions: object,
+    guard: object,
+    timeout: float | None,
+    deadline: float | None,
+    token: CancelToken | None,
+) -> JointEntry: ...
+def _choose(
+    arms: object, timeout: float | None, deadline: float | None, token: CancelToken | None
+) -> tuple[int, Any]: ...
+def _choose_async(
+    arms: object, timeout: float | None, deadline: float | None, token: CancelToken | None
+) -> _Soon[tuple[int, Any]]: ...

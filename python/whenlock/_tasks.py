@@ -1,4 +1,4 @@
-"""The coroutines behind `run_async` and `wait_async`, and what the module needs of asyncio."""
+"""The coroutines behind the `_async` calls, and what the module needs of asyncio."""
 
 from __future__ import annotations
 
@@ -8,9 +8,12 @@ import sys
 import weakref
 from collections.abc import Awaitable, Callable, Coroutine
 from types import FrameType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from whenlock._native import Entry, NotHeld, Region, _enter, _Hold, _leave, _Wakeups
+from whenlock._native import Entry, JointEntry, NotHeld, Region, _enter, _Hold, _leave, _Wakeups
+
+if TYPE_CHECKING:
+    from whenlock._native import _Choice
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -75,15 +78,27 @@ async def enter(entry: Entry[T], manager: object) -> T:
     return await _enter(entry, manager)
 
 
-async def leave(region: Region[Any], manager: object) -> None:
+async def leave(held: Region[Any] | JointEntry, manager: object) -> None:
     """`__aexit__`, when it is called by hand."""
-    _leave(region, manager)
+    _leave(held, manager)
 
 
 async def run(entry: Entry[T], body: Callable[[T], R | Awaitable[R]]) -> R:
     async with entry as state:
         value = body(state)
         return await value if inspect.isawaitable(value) else value
+
+
+async def run_all(entry: JointEntry, body: Callable[..., R | Awaitable[R]]) -> R:
+    async with entry as states:
+        value = body(*states)
+        return await value if inspect.isawaitable(value) else value
+
+
+async def choose(choice: _Choice, bodies: list[Callable[[Any], R | Awaitable[R]]]) -> tuple[int, R]:
+    async with choice as (index, state):
+        value = bodies[index](state)
+        return index, await value if inspect.isawaitable(value) else value
 
 
 def wait(entry: Entry[T]) -> Coroutine[Any, Any, T]:

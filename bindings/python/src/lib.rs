@@ -5,6 +5,7 @@
 //! | part | what it has |
 //! |---|---|
 //! | `tasks`, `shared` | `async with`, and what `whenlock/_tasks.py` and `whenlock/_shared.py` are built on |
+//! | `several` | `when_all` and `choose`, which name several regions |
 //! | `region` | `Region`, `Entry` and `CancelToken` |
 //! | `lock` | a core region with Python state: every unsafe call of the core, behind a safe front |
 //! | `errors` | the exceptions, and their messages |
@@ -18,6 +19,7 @@ mod errors;
 #[allow(unsafe_code)]
 mod lock;
 mod region;
+mod several;
 mod shared;
 mod tasks;
 
@@ -36,6 +38,7 @@ mod _native {
     use crate::{
         lock::Field,
         region::{CancelToken, Region},
+        several::{choose, choose_async, when_all},
         shared::{Segment, SharedBase},
         tasks::{Hold, Wakeups, enter_by_hand, exit_by_hand},
     };
@@ -46,6 +49,7 @@ mod _native {
         cpython::init(module.py())?;
         lock::init(module)?;
         region::init(module)?;
+        several::init(module)?;
         tasks::init(module.py())
     }
 }

@@ -81,6 +81,13 @@ impl<T: Contents> Class<T> {
         unsafe { self.define_with(py, name, 0, &[(ffi::Py_tp_doc, doc.as_ptr().cast())]) }
     }
 
+    /// Lets an annotation give the class type arguments.
+    pub(crate) fn make_generic(&self, py: Python<'_>) -> PyResult<()> {
+        let alias = py.import("types")?.getattr("GenericAlias")?;
+        let subscript = py.import("builtins")?.call_method1("classmethod", (alias,))?;
+        self.object(py).setattr("__class_getitem__", subscript)
+    }
+
     /// # Safety
     ///
     /// The flags suit `T`, and each slot has a value of its own kind that does.
@@ -117,14 +124,19 @@ impl<T: Contents> Class<T> {
         self.object.get(py).expect("defined on import").bind(py)
     }
 
+    /// The value in `object`, if it is of this class.
+    #[inline]
+    pub(crate) fn find_in<'a>(&self, object: &'a Object<'_>) -> Option<&'a T> {
+        let is_instance = object.get_type().is(self.object(object.py()));
+        // SAFETY: it is of this class, and borrowed for as long as the result.
+        is_instance.then(|| unsafe { value(object.as_ptr()) })
+    }
+
     /// The value in `object`, or a `TypeError` if it is of another class.
     pub(crate) fn value_in<'a>(&self, object: &'a Object<'_>) -> PyResult<&'a T> {
-        let class = self.object(object.py());
-        if !object.get_type().is(class) {
-            return Err(PyTypeError::new_err(format!("expected an instance of {class}")));
-        }
-        // SAFETY: it is of this class, and borrowed for as long as the result.
-        Ok(unsafe { value(object.as_ptr()) })
+        self.find_in(object).ok_or_else(|| {
+            PyTypeError::new_err(format!("expected an instance of {}", self.object(object.py())))
+        })
     }
 }
 

@@ -96,6 +96,21 @@ impl<T, K: Kind<T>> Methods<'_, T, K> {
         };
         self.class.setattr(name.to_string_lossy(), method)
     }
+
+    /// Adds a property that can only be read.
+    pub(crate) fn add_getter<F>(
+        &self,
+        name: &'static CStr,
+        doc: &'static CStr,
+        body: F,
+    ) -> PyResult<()>
+    where
+        F: for<'a, 'py> Fn(&'a T, Call<'a, 'py>) -> Fallible<Object<'py>> + Copy + Sync + 'static,
+    {
+        self.add(name, doc, body)?;
+        let (name, builtins) = (name.to_string_lossy(), self.class.py().import("builtins")?);
+        self.class.setattr(&name, builtins.call_method1("property", (self.class.getattr(&name)?,))?)
+    }
 }
 
 /// A closure that captures nothing. C has no way to pass one, and needs none.

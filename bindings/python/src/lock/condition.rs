@@ -2,7 +2,7 @@
 
 use pyo3::exceptions::{PyOverflowError, PyTypeError};
 use pyo3::prelude::*;
-use pyo3::types::PyBool;
+use pyo3::types::{PyBool, PyTuple};
 use whenlock::raw::{Goal, Relation};
 
 use super::{Field, Lock, field, identity};
@@ -46,15 +46,15 @@ impl Condition {
         self.function.iter().for_each(|function| _ = identity::of(function.bind(py)));
     }
 
-    pub(super) fn clone_ref(&self, py: Python<'_>) -> Self {
+    pub(crate) fn clone_ref(&self, py: Python<'_>) -> Self {
         Self { function: self.function.as_ref().map(|f| f.clone_ref(py)), ..*self }
     }
 
     /// The guard as 0 or 1, or the key.
     #[inline(always)]
-    pub(super) fn evaluate(&self, state: &Object<'_>) -> Fallible<i64> {
+    pub(super) fn evaluate<'py>(&self, py: Python<'py>, state: &impl States<'py>) -> Fallible<i64> {
         let Some(function) = &self.function else { return Ok(1) };
-        let function = function.bind(state.py());
+        let function = function.bind(py);
         match self.goal {
             Goal::Key(..) => integer(&call(function, state, "key")?, "the key's result"),
             _ => is_true(function, state).map(i64::from),
@@ -75,11 +75,29 @@ pub(crate) fn callable(value: &Object<'_>, role: &str) -> Fallible<()> {
     if value.is_callable() { Ok(()) } else { Err(refuse(value, role).into()) }
 }
 
+/// What a guard or a body is given: one region's state, or a tuple with that of each of several.
+pub(super) trait States<'py> {
+    fn pass_to(&self, function: &Object<'py>) -> Fallible<Object<'py>>;
+}
+
+impl<'py> States<'py> for Object<'py> {
+    #[inline(always)]
+    fn pass_to(&self, function: &Object<'py>) -> Fallible<Object<'py>> {
+        calls::call(function, self)
+    }
+}
+
+impl<'py> States<'py> for Bound<'py, PyTuple> {
+    fn pass_to(&self, function: &Object<'py>) -> Fallible<Object<'py>> {
+        Ok(function.call1(self)?)
+    }
+}
+
 /// `function(state)`, where `function` is the caller's `role`.
 #[inline(always)]
 pub(super) fn call<'py>(
     function: &Object<'py>,
-    state: &Object<'py>,
+    state: &impl States<'py>,
     role: &str,
 ) -> Fallible<Object<'py>> {
     #[cold]
@@ -89,7 +107,7 @@ pub(super) fn call<'py>(
             "the {role} returned a coroutine, which nothing would await: write it with `def`, not `async def`"
         )))
     }
-    let result = calls::call(function, state)?;
+    let result = state.pass_to(function)?;
     if calls::COROUTINE.is_type_of(&result) {
         return Err(refuse(&result, role)?.into());
     }
@@ -98,7 +116,7 @@ pub(super) fn call<'py>(
 
 /// `bool(guard(state))`
 #[inline(always)]
-pub(super) fn is_true<'py>(guard: &Object<'py>, state: &Object<'py>) -> Fallible<bool> {
+pub(super) fn is_true<'py>(guard: &Object<'py>, state: &impl States<'py>) -> Fallible<bool> {
     let result = call(guard, state, "guard")?;
     Ok(result.is(PyBool::new(guard.py(), true)) || result.is_truthy()?)
 }

@@ -3,6 +3,7 @@
 //! What makes the front safe is that a [`Lock`] knows who holds it: `thread_holds` and `task_holds`
 //! have the records, and nothing leaves or touches the state without one.
 
+mod attempt;
 mod condition;
 mod dump;
 mod field;
@@ -14,7 +15,9 @@ mod leftovers;
 mod memory;
 mod namesakes;
 mod request;
+mod several;
 mod task_holds;
+mod task_wait;
 mod tasks;
 mod thread_holds;
 mod thread_serial;
@@ -30,13 +33,16 @@ use pyo3::{PyTraverseError, PyVisit};
 use whenlock::raw::{Mode, Outcome, RawRegion, Role, Settings};
 use whenlock::{Engine, Error};
 
+pub(crate) use self::attempt::Target;
 pub(crate) use self::condition::{Condition, callable};
 pub(crate) use self::field::Field;
 pub(crate) use self::host::{init, put_off};
 pub(crate) use self::memory::Memory;
+pub(crate) use self::several::Locks;
 use self::task_holds::TaskHolds;
 pub(crate) use self::task_holds::{Entrant, TaskHold, TaskName};
-pub(crate) use self::tasks::{Caller, Polled, Purpose, TaskWait};
+pub(crate) use self::task_wait::{Polled, TaskWait};
+pub(crate) use self::tasks::{Caller, Purpose};
 use self::thread_holds::ThreadHolds;
 use self::views::Views;
 use crate::cpython::{self, Fallible, Kept, Object};

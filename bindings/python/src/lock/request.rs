@@ -2,6 +2,7 @@
 
 use std::borrow::Borrow;
 use std::cell::Cell;
+use std::ops::Deref;
 use std::ptr::NonNull;
 
 use pyo3::exceptions::PyBaseException;
@@ -10,6 +11,32 @@ use whenlock::raw::{Goal, Identity, Request, Runtime, this_thread};
 
 use super::{Condition, Lock, host, identity};
 use crate::cpython::{Fallible, methods, threads};
+
+/// What a condition is about: one region, or several together.
+pub(super) trait Subject {
+    /// # Safety
+    ///
+    /// The calling thread holds all of it.
+    unsafe fn evaluate(&self, py: Python<'_>, condition: &Condition) -> Fallible<i64>;
+
+    /// Where the integer at `offset` is, if other processes can read it too.
+    fn shared_field(&self, _offset: usize) -> Option<NonNull<i64>> {
+        None
+    }
+}
+
+impl Subject for Lock {
+    #[inline(always)]
+    unsafe fn evaluate(&self, py: Python<'_>, condition: &Condition) -> Fallible<i64> {
+        // SAFETY: the caller's promise.
+        condition.evaluate(py, &unsafe { self.state_for_guard(py) }?)
+    }
+
+    #[inline]
+    fn shared_field(&self, offset: usize) -> Option<NonNull<i64>> {
+        self.memory.shared_field(offset)
+    }
+}
 
 /// A thread's request borrows its lock and its condition, and a task's owns them.
 pub(super) struct PyRequest<L, C> {
@@ -20,14 +47,14 @@ pub(super) struct PyRequest<L, C> {
     error: Cell<Option<Py<PyBaseException>>>,
 }
 
-impl<'a> PyRequest<&'a Lock, &'a Condition> {
+impl<'a, S: Subject + ?Sized> PyRequest<&'a S, &'a Condition> {
     #[inline]
-    pub(super) fn of_thread(lock: &'a Lock, condition: &'a Condition) -> Self {
+    pub(super) fn of_thread(lock: &'a S, condition: &'a Condition) -> Self {
         Self { lock, condition, owner: Some(this_thread()), error: Cell::new(None) }
     }
 }
 
-impl<L: Borrow<Lock>> PyRequest<L, Condition> {
+impl<L> PyRequest<L, Condition> {
     pub(super) fn of_task(lock: L, condition: Condition) -> Self {
         Self { lock, condition, owner: None, error: Cell::new(None) }
     }
@@ -40,7 +67,7 @@ impl<L: Borrow<Lock>> PyRequest<L, Condition> {
     }
 }
 
-impl<L: Borrow<Lock>, C: Borrow<Condition>> PyRequest<L, C> {
+impl<L: Deref<Target: Subject>, C: Borrow<Condition>> PyRequest<L, C> {
     /// Raises what the guard or key raised.
     #[inline]
     pub(super) fn finish(&self, py: Python<'_>) -> Fallible<()> {
@@ -58,7 +85,7 @@ impl<L: Borrow<Lock>, C: Borrow<Condition>> PyRequest<L, C> {
             return Ok(unsafe { field.read() });
         }
         // SAFETY: the caller's promise.
-        self.condition.borrow().evaluate(&unsafe { self.lock.borrow().state_for_guard(py) }?)
+        unsafe { self.lock.evaluate(py, self.condition.borrow()) }
     }
 
     /// Decides whose exception `error` is. When the main thread tests another thread's guard, it may
@@ -93,7 +120,7 @@ impl<L: Borrow<Lock>, C: Borrow<Condition>> PyRequest<L, C> {
 
 // SAFETY: exceptions are kept, and the core evaluates it only on threads of its runtime. The
 // identity covers the code, all that it can see, and the state.
-unsafe impl<L: Borrow<Lock>, C: Borrow<Condition>> Request for PyRequest<L, C> {
+unsafe impl<L: Deref<Target: Subject>, C: Borrow<Condition>> Request for PyRequest<L, C> {
     #[inline]
     fn goal(&self) -> Goal {
         self.condition.borrow().goal
@@ -113,7 +140,7 @@ unsafe impl<L: Borrow<Lock>, C: Borrow<Condition>> Request for PyRequest<L, C> {
 
     #[inline]
     fn field(&self) -> Option<NonNull<i64>> {
-        self.lock.borrow().memory.shared_field(self.condition.borrow().field?)
+        self.lock.shared_field(self.condition.borrow().field?)
     }
 
     fn label(&self) -> usize {
@@ -125,7 +152,7 @@ unsafe impl<L: Borrow<Lock>, C: Borrow<Condition>> Request for PyRequest<L, C> {
         let py = unsafe { Python::assume_attached() };
         let function = self.condition.borrow().function.as_ref();
         let [code, scope] = function.map_or([0, 0], |function| identity::of(function.bind(py)));
-        [code, scope, std::ptr::from_ref::<Lock>(self.lock.borrow()).addr()]
+        [code, scope, std::ptr::from_ref(&*self.lock).addr()]
     }
 
     fn runtime(&self) -> Runtime {

@@ -51,6 +51,12 @@ pub(crate) struct Entrant {
 }
 
 impl Entrant {
+    pub(super) fn clone_ref(&self, py: Python<'_>) -> Self {
+        let weak = self.task.weak.as_ref().map(|weak| weak.clone_ref(py));
+        let task = TaskName { weak, ..self.task };
+        Self { task, block: self.block, generators: self.generators.clone() }
+    }
+
     pub(crate) fn reference(&self) -> Option<&Py<PyAny>> {
         self.task.weak.as_ref()
     }
@@ -130,6 +136,11 @@ impl TaskHolds {
     pub(super) fn has(&self, py: Python<'_>, entrant: &Entrant) -> bool {
         let task = entrant.task.address;
         !self.is_empty() && self.with_task(py, task, |records| records.contains_key(&task))
+    }
+
+    pub(super) fn has_block(&self, block: Block) -> bool {
+        !self.is_empty()
+            && self.with(|records| records.values().any(|it| it.entrant.block == block))
     }
 
     /// The hold with which `task` is inside.

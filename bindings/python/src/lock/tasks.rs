@@ -1,18 +1,14 @@
 //! A task's ways into and out of a region.
 
 use std::cell::Cell;
-use std::sync::Arc;
-use std::task::{Poll, Waker};
-use std::time::Duration;
 
-use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use whenlock::raw::{Executor, Mode, Outcome, TaskEntry, Terms, Timeout};
-use whenlock::{CancelToken, Error};
+use whenlock::Error;
+use whenlock::raw::{Mode, Outcome, Terms};
 
-use super::host::{self, Thread};
+use super::host::Thread;
 use super::request::PyRequest;
-use super::{Condition, Entrant, Lock, TaskHold, TaskName, after_leaving, fork};
+use super::{Condition, Entrant, Lock, TaskHold, TaskName, after_leaving};
 use crate::cpython::with::{Block, Fit};
 use crate::cpython::{Fallible, Object, Raised};
 use crate::errors;
@@ -60,6 +56,16 @@ impl Lock {
         self.tasks.is_inside(hold) == Some(false)
     }
 
+    /// Call before a task's entry.
+    #[inline(always)]
+    pub(super) fn prepare_for_task(&self, py: Python<'_>, entrant: &Entrant) -> Fallible<()> {
+        if self.tasks.has(py, entrant) {
+            return Err(errors::task_reentry().into());
+        }
+        self.settle_old_holds(py);
+        Ok(())
+    }
+
     /// The start of an `async with` block, if that needs no waiting. Otherwise it gives `entrant` back.
     #[inline]
     pub(crate) fn try_enter_task<'py>(
@@ -69,10 +75,7 @@ impl Lock {
         condition: &Condition,
         terms: Terms<'_>,
     ) -> Fallible<Result<Object<'py>, Entrant>> {
-        if self.tasks.has(py, &entrant) {
-            return Err(errors::task_reentry().into());
-        }
-        self.settle_old_holds(py);
+        self.prepare_for_task(py, &entrant)?;
         let request = PyRequest::of_thread(self, condition);
         // SAFETY: the request is on this region, and so is the result.
         unsafe {
@@ -91,7 +94,7 @@ impl Lock {
     ///
     /// As for [`conclude`](Self::conclude), for a task's call in `mode`.
     #[inline]
-    unsafe fn admit<'py>(
+    pub(super) unsafe fn admit<'py>(
         &self,
         py: Python<'py>,
         purpose: Purpose,
@@ -115,6 +118,11 @@ impl Lock {
             unsafe { self.leave_task(py, mode) }?;
         }
         state
+    }
+
+    /// Whether the `async with` statement `block` has entered, and has not ended.
+    pub(crate) fn is_in_statement(&self, block: Block) -> bool {
+        self.tasks.has_block(block)
     }
 
     /// The end of the `async with` statement `block`. It says `false` if no such statement is inside.
@@ -169,7 +177,7 @@ impl Lock {
     /// # Safety
     ///
     /// A task holds the region in `mode`, and no record says so any more.
-    unsafe fn leave_task(&self, py: Python<'_>, mode: Mode) -> Fallible<()> {
+    pub(super) unsafe fn leave_task(&self, py: Python<'_>, mode: Mode) -> Fallible<()> {
         // SAFETY: the caller's promise.
         after_leaving(unsafe { self.memory.leave_task(mode, &Thread::new(py)) })
     }
@@ -188,133 +196,5 @@ pub(crate) enum Purpose {
 impl Purpose {
     pub(crate) fn reference(&self) -> Option<&Py<PyAny>> {
         if let Self::Enter(entrant) = self { entrant.reference() } else { None }
-    }
-}
-
-pub(crate) enum Polled<'py> {
-    Inside(Object<'py>),
-    Pending,
-    TimedOut,
-}
-
-type Core = TaskEntry<PyRequest<Arc<Lock>, Condition>>;
-
-/// One task's attempt to enter.
-pub(crate) struct TaskWait {
-    /// `None` once it has been abandoned.
-    core: Option<Core>,
-    lock: Arc<Lock>,
-    /// `None` once it has entered.
-    purpose: Option<Purpose>,
-    /// They lack the token, which they would have to borrow. Their deadline is when the wait ends.
-    terms: Terms<'static>,
-    token: Option<CancelToken>,
-    generation: usize,
-}
-
-impl TaskWait {
-    /// `token` takes the place of any that `terms` has.
-    pub(crate) fn new(
-        py: Python<'_>,
-        lock: &Arc<Lock>,
-        purpose: Purpose,
-        condition: &Condition,
-        terms: Terms<'_>,
-        token: Option<&CancelToken>,
-        executor: Executor,
-    ) -> Self {
-        let Terms { timeout, deadline, mode, only_if, .. } = terms;
-        let terms = Terms { deadline, mode, only_if, ..Terms::within(timeout) };
-        let (condition, terms, token) = match purpose {
-            Purpose::Enter(_) => (condition.clone_ref(py), terms, token),
-            Purpose::Resume(hold) => {
-                (condition.clone_ref(py), Terms { mode: hold.mode, ..terms }, token)
-            }
-            Purpose::Return(TaskHold { mode, .. }) => {
-                (Condition::ALWAYS, Terms { mode, ..Terms::within(Timeout::NEVER) }, None)
-            }
-        };
-        let request = PyRequest::of_task(Arc::clone(lock), condition);
-        let end = with_token(terms, token).end();
-        Self {
-            core: Some(TaskEntry::new(request, matches!(purpose, Purpose::Return(_)))),
-            lock: Arc::clone(lock),
-            purpose: Some(purpose),
-            terms: Terms { executor, deadline: end, ..terms },
-            token: token.cloned(),
-            generation: fork::generation(),
-        }
-    }
-
-    /// Enters if it can, and otherwise has `waker` woken when that is worth trying again.
-    /// `unprompted` says that it is polled because its [`patience`](Self::patience) ran out.
-    pub(crate) fn poll<'py>(
-        &mut self,
-        py: Python<'py>,
-        waker: &Waker,
-        unprompted: bool,
-    ) -> Fallible<Polled<'py>> {
-        let (lock, terms) = (&*self.lock, with_token(self.terms, self.token.as_ref()));
-        let Some(core) = self.core.as_mut().filter(|_| self.generation == fork::generation())
-        else {
-            let why = "a task cannot go on waiting in the child of a fork, or after it gave up";
-            return Err(PyRuntimeError::new_err(why).into());
-        };
-        if unprompted {
-            core.look_again(&lock.memory);
-        }
-        // SAFETY: the request owns what it uses, and `drop` abandons a pending entry.
-        let result = match unsafe { core.poll(&lock.memory, terms, waker, &Thread::new(py)) } {
-            Poll::Ready(result) => result,
-            Poll::Pending if !terms.deadline.remaining().is_some_and(|left| left.is_zero()) => {
-                return host::check_interruption().map(|()| Polled::Pending);
-            }
-            Poll::Pending if terms.expiry() == Error::Timeout => return Ok(Polled::TimedOut),
-            Poll::Pending => Err(terms.expiry()),
-        };
-        let purpose = self.purpose.take().expect("it is polled only until it is ready");
-        // SAFETY: it is this region's result.
-        unsafe { lock.admit(py, purpose, terms.mode, core.request().finish(py), result) }
-            .map(Polled::Inside)
-    }
-
-    /// Whether it is on its way back from a wait that failed, and has not arrived.
-    pub(crate) fn is_returning(&self) -> bool {
-        matches!(self.purpose, Some(Purpose::Return(_)))
-    }
-
-    /// How long until it should be polled without being woken.
-    pub(crate) fn patience(&self) -> Option<Duration> {
-        self.terms.deadline.min(self.core.as_ref()?.patience(&self.lock.memory).start()).remaining()
-    }
-
-    /// Gives up, if it is still waiting.
-    pub(crate) fn abandon(&mut self, py: Python<'_>) {
-        let Some(mut core) = self.core.take() else { return };
-        if self.generation != fork::generation() {
-            // It points into lists that are gone.
-            return std::mem::forget(core);
-        }
-        let terms = with_token(self.terms, self.token.as_ref());
-        // SAFETY: these are the region and the terms that it was polled with.
-        unsafe { core.abandon(&self.lock.memory, terms, &Thread::new(py)) };
-    }
-
-    /// The queue shares the request, but the collector may count it as ours: a coroutine abandons
-    /// its wait when it is finalized, which is before anything is cleared.
-    pub(crate) fn references(&self) -> impl Iterator<Item = Option<&Py<PyAny>>> {
-        let of_request = self.core.iter().flat_map(|core| core.request().references());
-        of_request.chain(self.purpose.as_ref().map(Purpose::reference))
-    }
-}
-
-fn with_token<'a>(terms: Terms<'static>, token: Option<&'a CancelToken>) -> Terms<'a> {
-    Terms { token: token.map(CancelToken::raw), ..terms }
-}
-
-impl Drop for TaskWait {
-    fn drop(&mut self) {
-        // SAFETY: it lives in a Python object, which an attached thread drops.
-        self.abandon(unsafe { Python::assume_attached() });
     }
 }

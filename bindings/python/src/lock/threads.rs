@@ -11,7 +11,7 @@ use super::request::PyRequest;
 use super::thread_holds::Ended;
 use super::{Condition, Lock, after_leaving, condition, leftovers, views};
 use crate::cpython::with::Block;
-use crate::cpython::{Fallible, Object};
+use crate::cpython::{self, Fallible, Object};
 use crate::errors::{self, Unsupported};
 
 impl Lock {
@@ -166,16 +166,42 @@ impl Lock {
         role: Role,
         terms: Terms<'_>,
     ) -> Fallible<Object<'py>> {
+        self.prepare_to_block(py)?;
+        // SAFETY: the caller's promise, and this thread is attached.
+        unsafe {
+            let result = self.memory.enter(request, role, terms, &Thread::new(py));
+            self.admit_thread(py, terms.mode, finish(), result)
+        }
+    }
+
+    /// Call before a thread's entry.
+    #[inline(always)]
+    pub(super) fn prepare_to_block(&self, py: Python<'_>) -> Fallible<()> {
         if self.tasks.any_on_this_thread() {
             return Err(errors::blocking_on_loop().into());
         }
         self.settle_old_holds(py);
-        // SAFETY: the caller's promise, and this thread is attached. With `Inside` it has entered.
+        Ok(())
+    }
+
+    /// Gives a thread that has entered the state, or leaves and gives it the reason why not.
+    ///
+    /// # Safety
+    ///
+    /// As for [`conclude`](Self::conclude), for a thread's entry in `mode`.
+    #[inline(always)]
+    pub(super) unsafe fn admit_thread<'py>(
+        &self,
+        py: Python<'py>,
+        mode: Mode,
+        guard: Fallible<()>,
+        result: Result<Outcome, Error>,
+    ) -> Fallible<Object<'py>> {
+        // SAFETY: the caller's promise. With `Inside` it has entered.
         unsafe {
-            let result = self.memory.enter(request, role, terms, &Thread::new(py));
-            let state = self.conclude(py, finish(), result);
+            let state = self.conclude(py, guard, result);
             if state.is_err() && result == Ok(Outcome::Inside) {
-                self.leave(py, terms.mode)?;
+                self.leave(py, mode)?;
             }
             state
         }
@@ -185,7 +211,7 @@ impl Lock {
     ///
     /// This thread holds the region in `mode`, in [`Role::Body`], which no exit can end.
     #[inline(always)]
-    unsafe fn run_and_leave<'py>(
+    pub(super) unsafe fn run_and_leave<'py>(
         &self,
         body: &Object<'py>,
         state: Object<'py>,
@@ -193,21 +219,14 @@ impl Lock {
     ) -> Fallible<Object<'py>> {
         let value = condition::call(body, &state, "body");
         // SAFETY: the caller's promise.
-        match (unsafe { self.leave(body.py(), mode) }, value) {
-            (Err(later), Err(first)) => {
-                let later = PyErr::from(later);
-                later.set_context(body.py(), Some(first.into()));
-                Err(later.into())
-            }
-            (left, value) => left.and(value),
-        }
+        cpython::finally(body.py(), value, unsafe { self.leave(body.py(), mode) })
     }
 
     /// # Safety
     ///
     /// This thread holds the region in `mode`.
     #[inline(always)]
-    unsafe fn leave(&self, py: Python<'_>, mode: Mode) -> Fallible<()> {
+    pub(super) unsafe fn leave(&self, py: Python<'_>, mode: Mode) -> Fallible<()> {
         self.end_body(py, this_thread());
         // SAFETY: the caller's promise.
         after_leaving(unsafe { self.memory.leave(mode, &Thread::new(py)) })

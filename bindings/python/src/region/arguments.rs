@@ -29,7 +29,7 @@ pub(super) fn engine(name: &str) -> PyResult<Engine> {
 pub(crate) struct Limits {
     timeout: Timeout,
     deadline: Deadline,
-    pub(super) token: Option<Py<CancelToken>>,
+    token: Option<Py<CancelToken>>,
 }
 
 impl Limits {
@@ -50,6 +50,20 @@ impl Limits {
             limits.token = Some(parse_token(token)?);
         }
         Ok(limits)
+    }
+
+    pub(super) fn are_none(&self) -> bool {
+        self.timeout == Timeout::NEVER && self.deadline == Deadline::NEVER && self.token.is_none()
+    }
+
+    /// For the collector.
+    pub(crate) fn reference(&self) -> Option<&Py<PyAny>> {
+        self.token.as_ref().map(Py::as_any)
+    }
+
+    #[inline]
+    pub(crate) fn release(self, py: Python<'_>) {
+        self.token.into_iter().for_each(|token| token.drop_ref(py));
     }
 
     #[inline]
@@ -118,22 +132,33 @@ fn seconds(value: &Bound<'_, PyAny>, name: &str) -> PyResult<f64> {
     }
 }
 
+/// Converts each of `items`, of which `call` takes from one to `most`. Each is one `noun`.
+pub(crate) fn each_of<'py, T>(
+    items: &Object<'py>,
+    (call, most, noun): (&str, usize, &str),
+    mut convert: impl FnMut(Object<'py>) -> PyResult<T>,
+) -> PyResult<Vec<T>> {
+    // Not `collect`, which would trust the iterator's word for its length.
+    let mut converted = Vec::new();
+    for item in items.try_iter()? {
+        let item = item?;
+        if converted.len() == most {
+            return Err(PyValueError::new_err(format!("{call}() takes at most {most} {noun}s")));
+        }
+        converted.push(convert(item)?);
+    }
+    if converted.is_empty() {
+        return Err(PyValueError::new_err(format!("{call}() needs at least one {noun}")));
+    }
+    Ok(converted)
+}
+
 /// The `(guard, body)` pairs of a choice.
 pub(super) fn arms<'py>(pairs: &Object<'py>) -> PyResult<Vec<(Condition, Object<'py>)>> {
-    // Not `collect`, which would trust the iterator's word for its length.
-    let mut arms = Vec::new();
-    for pair in pairs.try_iter()? {
-        if arms.len() == MOST_ARMS {
-            let limit = format!("choose() takes at most {MOST_ARMS} (guard, body) pairs");
-            return Err(PyValueError::new_err(limit));
-        }
-        let (guard, body) = (pair?.extract::<(Option<Object<'py>>, Object<'py>)>())
+    each_of(pairs, ("choose", MOST_ARMS, "(guard, body) pair"), |pair| {
+        let (guard, body) = (pair.extract::<(Option<Object<'py>>, Object<'py>)>())
             .map_err(|_| PyTypeError::new_err("each arm must be a (guard, body) tuple"))?;
         lock::callable(&body, "body")?;
-        arms.push((Condition::guard(guard.as_ref())?, body));
-    }
-    if arms.is_empty() {
-        return Err(PyValueError::new_err("choose() needs at least one (guard, body) pair"));
-    }
-    Ok(arms)
+        Ok((Condition::guard(guard.as_ref())?, body))
+    })
 }

@@ -40,6 +40,11 @@ impl Entry {
         Terms { mode: self.mode, only_if: self.only_if, ..self.limits.terms() }
     }
 
+    /// Whether it is no more than a region and a condition.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.mode == Mode::Write && !self.only_if && self.limits.are_none()
+    }
+
     pub(super) fn run<'py>(&self, body: &Object<'py>) -> Fallible<Object<'py>> {
         self.lock().run(&self.condition, body, self.terms())
     }
@@ -57,8 +62,7 @@ impl Contents for Entry {
     }
 
     fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
-        let token = self.limits.token.as_ref().map(Py::as_any);
-        [Some(self.region.as_any()), self.condition.function.as_ref(), token]
+        [Some(self.region.as_any()), self.condition.function.as_ref(), self.limits.reference()]
             .into_iter()
             .for_each(visit);
     }
@@ -66,7 +70,7 @@ impl Contents for Entry {
     #[inline]
     fn release(self, py: Python<'_>) {
         self.region.drop_ref(py);
-        self.limits.token.into_iter().for_each(|token| token.drop_ref(py));
+        self.limits.release(py);
         self.condition.function.into_iter().for_each(|it| cpython::release(it.into_bound(py)));
     }
 }
@@ -87,12 +91,10 @@ pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
     Entry::class().define(py, c"whenlock.Entry", DOC)?;
     let (class, methods) = (Entry::class().object(py), methods::of_class::<Entry>(py));
 
-    let (builtins, alias) = (py.import("builtins")?, py.import("types")?.getattr("GenericAlias")?);
-    class.setattr("__class_getitem__", builtins.call_method1("classmethod", (alias,))?)?;
-    methods.add(c"region", c"The region that it leads into.", |entry, call| {
+    Entry::class().make_generic(py)?;
+    methods.add_getter(c"region", c"The region that it leads into.", |entry, call| {
         Ok(entry.region.bind(call.py()).clone().into_any())
     })?;
-    class.setattr("region", builtins.call_method1("property", (class.getattr("region")?,))?)?;
 
     let doc = c"run($self, body, /)\n--\n\n\
         Enter, return `body(state)`, and leave, as `Region.run` does.";

@@ -4,7 +4,7 @@ mod arguments;
 pub(crate) mod asyncio;
 mod entry;
 mod token;
-mod with;
+pub(crate) mod with;
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ use pyo3::types::{IntoPyDict, PyCapsule, PyDict};
 use pyo3::{PyTraverseError, PyVisit};
 use whenlock::raw::{Mode, Relation};
 
-pub(crate) use self::arguments::Limits;
+pub(crate) use self::arguments::{Limits, each_of};
 pub(crate) use self::entry::Entry;
 pub(crate) use self::token::CancelToken;
 use crate::cpython::class::Contents;
@@ -26,7 +26,7 @@ pub(crate) fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
     with::add_to_classes(module.py())
 }
 
-type Limit<'a, 'py> = Option<&'a Object<'py>>;
+pub(crate) type Limit<'a, 'py> = Option<&'a Object<'py>>;
 
 /// State that threads and tasks enter one at a time, each when its own guard is true.
 ///

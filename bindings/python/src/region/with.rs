@@ -13,8 +13,8 @@ use crate::lock::Condition;
 const WHEN: &CStr = c"when($self, guard=None, *, timeout=None, deadline=None, token=None)\n--\n\n\
     For `with` or `async with`: enter when `guard(state)` is true, and give the state.\n\n\
     With no guard it waits for the region only.";
-const ENTER: &CStr = c"__enter__($self, /)\n--\n\n";
-const EXIT: &CStr = c"__exit__($self, kind, error, traceback, /)\n--\n\n";
+pub(crate) const ENTER: &CStr = c"__enter__($self, /)\n--\n\n";
+pub(crate) const EXIT: &CStr = c"__exit__($self, kind, error, traceback, /)\n--\n\n";
 
 pub(super) fn add_to_classes(py: Python<'_>) -> PyResult<()> {
     add_to_region(py)?;

@@ -8,15 +8,18 @@ use pyo3::exceptions::PyRuntimeError;
 use pyo3::intern;
 use pyo3::prelude::*;
 use whenlock::Error;
+use whenlock::raw::Terms;
 
 use super::wakeups::{TaskWaker, Wakeups};
 use crate::cpython::awaitable::{Awaitable, Progress};
 use crate::cpython::class::{self, Class, Contents};
 use crate::cpython::{self, Fallible, Object, calls, methods};
-use crate::lock::{self, Polled, Purpose, TaskWait};
-use crate::region::{Entry, asyncio};
+use crate::lock::{self, Polled, Purpose, Target, TaskWait};
+use crate::region::{Entry, Limits, asyncio};
+use crate::several::{Choice, JointEntry};
 
 pub(super) struct Entering {
+    /// An `Entry`, a `JointEntry` or a `Choice`.
     entry: Py<PyAny>,
     /// It is locked while a step runs.
     stage: Mutex<Stage>,
@@ -65,14 +68,19 @@ impl Awaitable for Entering {
     #[inline]
     fn resume<'py>(&self, py: Python<'py>) -> Fallible<Progress<'py>> {
         let (mut stage, entry) = (self.stage().ok_or_else(misuse)?, self.entry.bind(py));
-        let entry = Entry::class().value_in(entry)?;
         let purpose = match std::mem::replace(&mut *stage, Stage::Over) {
-            Stage::New(Purpose::Enter(entrant)) => {
-                match entry.lock().try_enter_task(py, entrant, &entry.condition, entry.terms())? {
+            Stage::New(Purpose::Enter(entrant)) => match Entry::class().find_in(entry) {
+                Some(entry) => match entry.lock().try_enter_task(
+                    py,
+                    entrant,
+                    &entry.condition,
+                    entry.terms(),
+                )? {
                     Ok(state) => return Ok(Progress::Returns(state)),
                     Err(entrant) => Purpose::Enter(entrant),
-                }
-            }
+                },
+                None => Purpose::Enter(entrant),
+            },
             Stage::New(purpose) => purpose,
             Stage::Waiting(waiting) => {
                 return methods::counted(py, || waiting.go_on(py, false, &mut stage));
@@ -96,13 +104,25 @@ impl Awaitable for Entering {
     }
 }
 
+fn unpack<'a>(entry: &'a Object<'_>) -> PyResult<(Target<'a>, Terms<'a>, &'a Limits)> {
+    if let Some(entry) = Entry::class().find_in(entry) {
+        return Ok((Target::One(entry.lock(), &entry.condition), entry.terms(), &entry.limits));
+    }
+    let (target, parts) = match Choice::class().find_in(entry) {
+        Some(Choice { parts, conditions }) => (Target::Any(&parts.locks, conditions), parts),
+        None => {
+            let JointEntry { parts, guard } = JointEntry::class().value_in(entry)?;
+            (Target::All(&parts.locks, guard), parts)
+        }
+    };
+    Ok((target, parts.limits.terms(), &parts.limits))
+}
+
 impl Waiting {
-    fn begin(py: Python<'_>, entry: &Entry, purpose: Purpose) -> Fallible<Box<Self>> {
-        let wakeups = Wakeups::of_running_loop(py)?;
-        let (terms, token, executor) =
-            (entry.terms(), entry.limits.token(), wakeups.get().executor());
-        let wait =
-            TaskWait::new(py, entry.lock(), purpose, &entry.condition, terms, token, executor);
+    fn begin(py: Python<'_>, entry: &Object<'_>, purpose: Purpose) -> Fallible<Box<Self>> {
+        let (wakeups, (target, terms, limits)) = (Wakeups::of_running_loop(py)?, unpack(entry)?);
+        let executor = wakeups.get().executor();
+        let wait = TaskWait::new(py, target, purpose, terms, limits.token(), executor)?;
         Ok(Box::new(Self {
             wait,
             waker: wakeups.get().waker(),
@@ -207,7 +227,8 @@ impl Contents for Entering {
             Some(Stage::New(purpose)) => visit(purpose.reference()),
             Some(Stage::Waiting(waiting)) => {
                 let own = [Some(waiting.wakeups.as_any()), waiting.timer.as_ref()];
-                waiting.wait.references().chain(own).for_each(visit);
+                waiting.wait.visit(visit);
+                own.into_iter().for_each(visit);
             }
             _ => {}
         }
