@@ -2,11 +2,10 @@
 
 #![allow(unsafe_code, reason = "a caller's promises become a request, a callback and a hold")]
 
+use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Wake, Waker};
 
 use super::region::RawRegion;
@@ -16,21 +15,25 @@ use crate::call::{Driver, Error, Mode, Native, Outcome, Request, Role, Terms};
 use crate::engines::EngineRef;
 use crate::sys::{Descriptor, races};
 use crate::wait::Deadline;
+use crate::watch;
 
 /// How a loop hears that it is worth trying to enter.
 pub struct Signal {
     how: How,
     permit: Permit,
-    /// It has been given since the last attempt began. Relaxed: it is used under the permit.
-    is_given: AtomicBool,
 }
 
 enum How {
-    Descriptor(Descriptor),
+    Descriptor {
+        /// `None` once the waiter is gone. A leaver may keep the signal for longer.
+        descriptor: RefCell<Option<Descriptor>>,
+        /// The signal has been given since the last attempt began.
+        is_given: Cell<bool>,
+    },
     Callback(unsafe extern "C" fn(*mut c_void), *mut c_void),
 }
 
-// SAFETY: the promise made to `callback`.
+// SAFETY: the promise made to `callback`, and the cells are used under the permit.
 unsafe impl Send for Signal {}
 // SAFETY: as above.
 unsafe impl Sync for Signal {}
@@ -38,7 +41,8 @@ unsafe impl Sync for Signal {}
 impl Signal {
     /// A descriptor that turns readable, also when the wait's time is up.
     pub fn descriptor() -> io::Result<Self> {
-        Descriptor::new().map(|descriptor| Self::new(How::Descriptor(descriptor)))
+        let descriptor = Some(Descriptor::new()?).into();
+        Ok(Self::new(How::Descriptor { descriptor, is_given: false.into() }))
     }
 
     /// # Safety
@@ -49,28 +53,47 @@ impl Signal {
     }
 
     fn new(how: How) -> Self {
-        Self { how, permit: Permit::new(), is_given: AtomicBool::new(false) }
+        Self { how, permit: Permit::new() }
+    }
+
+    /// Runs `work` on the descriptor and on `is_given`, if there is one. So it never waits for a callback.
+    fn with_descriptor<R>(
+        &self,
+        work: impl FnOnce(&mut Option<Descriptor>, &Cell<bool>) -> R,
+    ) -> Option<R> {
+        let How::Descriptor { descriptor, is_given } = &self.how else { return None };
+        self.permit.run(|| work(&mut descriptor.borrow_mut(), is_given))
+    }
+
+    /// Comes before an attempt, which will see whatever the signal has been given for so far.
+    fn take_back(&self) {
+        self.with_descriptor(|_, is_given| is_given.set(false));
     }
 
     /// Has a descriptor turn readable at `time` and not before, unless the signal has been given.
     fn expect(&self, time: Deadline) {
-        if let How::Descriptor(descriptor) = &self.how {
-            let set = || descriptor.set(time.for_sleep());
-            self.permit.run(|| (!self.is_given.load(Relaxed)).then(set));
-        }
+        self.with_descriptor(|descriptor, is_given| {
+            descriptor.iter().filter(|_| !is_given.get()).for_each(|it| it.set(time.for_sleep()));
+        });
+    }
+
+    /// Closes a descriptor, and waits for a callback. Neither is used again.
+    fn end(&self) {
+        self.with_descriptor(|descriptor, _| *descriptor = None);
+        self.permit.revoke(&Native);
     }
 }
 
 impl Wake for Signal {
     fn wake(self: Arc<Self>) {
-        self.permit.run(|| {
-            self.is_given.store(true, Relaxed);
-            match &self.how {
-                How::Descriptor(descriptor) => descriptor.set(Some(0)),
-                // SAFETY: the promise made to `callback`.
-                How::Callback(wake, context) => unsafe { wake(*context) },
-            }
-        });
+        match self.how {
+            How::Descriptor { .. } => self.with_descriptor(|descriptor, is_given| {
+                is_given.set(true);
+                descriptor.iter().for_each(|it| it.set(Some(0)));
+            }),
+            // SAFETY: the promise made to `callback`.
+            How::Callback(wake, context) => self.permit.run(|| unsafe { wake(context) }),
+        };
     }
 }
 
@@ -106,12 +129,14 @@ impl<'a, R: Copy + Request> LoopWaiter<'a, R> {
         if !matches!(region.engine_ref(), EngineRef::Relay(_)) || terms.mode == Mode::Read {
             return Err(Error::Unsupported);
         }
-        let has_timer = matches!(signal.how, How::Descriptor(_));
+        let has_timer = matches!(signal.how, How::Descriptor { .. });
         let terms = Terms { driver: if has_timer { Driver::Timer } else { terms.driver }, ..terms };
         // SAFETY: `drop` revokes it.
         let entry = TaskEntry::new(unsafe { Revocable::new(request) }, false);
         let signal = Arc::new(signal);
         races::share(&*signal);
+        // A callback comes after whatever made its context.
+        races::release(&signal.permit);
         Ok(Self { region, entry, terms, end: None, waker: Arc::clone(&signal).into(), signal })
     }
 
@@ -120,10 +145,14 @@ impl<'a, R: Copy + Request> LoopWaiter<'a, R> {
     pub fn start(&mut self) {
         self.stop();
         let end = *self.end.insert(self.terms.end());
-        self.signal.permit.run(|| self.signal.is_given.store(false, Relaxed));
+        self.signal.take_back();
         // SAFETY: the promise made to `new`.
         unsafe { self.entry.stand_by(self.region, self.terms, &self.waker, &Native) };
-        self.signal.expect(end);
+        self.go_on_until(end);
+    }
+
+    fn go_on_until(&self, end: Deadline) {
+        self.signal.expect(end.min(self.entry.patience(self.region).start()));
     }
 
     /// Enters if it can, as the calling thread and in [`Role::Entered`]. It never blocks.
@@ -132,14 +161,17 @@ impl<'a, R: Copy + Request> LoopWaiter<'a, R> {
             return Poll::Ready(Err(Error::Deadlock));
         }
         let end = *self.end.get_or_insert_with(|| self.terms.end());
-        self.signal.permit.run(|| self.signal.is_given.store(false, Relaxed));
+        self.signal.take_back();
+        if watch::is_checking() {
+            self.entry.look_again(self.region);
+        }
         // SAFETY: the promise made to `new`, and `drop` abandons a pending entry.
         let result = match unsafe { self.entry.poll(self.region, self.terms, &self.waker, &Native) }
         {
             Poll::Ready(result) => result,
             Poll::Pending if end.has_passed() => Err(self.terms.expiry()),
             Poll::Pending => {
-                self.signal.expect(end.min(self.entry.patience(self.region).start()));
+                self.go_on_until(end);
                 return Poll::Pending;
             }
         };
@@ -168,15 +200,14 @@ impl<'a, R: Copy + Request> LoopWaiter<'a, R> {
 
     /// The number of its descriptor, if it has one.
     pub fn descriptor(&self) -> Option<i32> {
-        let How::Descriptor(descriptor) = &self.signal.how else { return None };
-        Some(descriptor.number())
+        self.signal.with_descriptor(|descriptor, _| descriptor.as_ref().map(Descriptor::number))?
     }
 }
 
 impl<R: Copy + Request> Drop for LoopWaiter<'_, R> {
     /// It waits for its own guard or callback, if another thread is in one just now.
     fn drop(&mut self) {
-        self.signal.permit.revoke(&Native);
+        self.signal.end();
         self.stop();
         self.entry.request().permit.revoke(&Native);
     }
