@@ -626,7 +626,7 @@ enum whenlock_status whenlock_destroy(struct whenlock_t *region);
  * leaves. The guard and the body both run on the calling thread. `options` may be NULL.
  *
  * While it waits for its guard it holds none of the regions. Calls may name them in any order, and
- * never deadlock with each other or with single entries.
+ * never deadlock with each other or with single entries. The array must not change during the call.
  *
  * With nothing held, it returns WHENLOCK_CLOSED if any region is closed, WHENLOCK_DEADLOCK if this
  * thread is inside one, WHENLOCK_UNSUPPORTED for a shared region or WHENLOCK_READ, and
@@ -659,7 +659,7 @@ enum whenlock_status whenlock_leave_all(struct whenlock_t *const *regions, size_
  * Waits until the guard of one of `count` arms is true in that arm's region, and runs exactly that
  * arm's body, holding only that region. It first stores the arm's index in `*chosen`, unless that is
  * NULL. Where several arms are ready, none is starved. `options` may be NULL, and must have no key,
- * field or `guard_ctx`.
+ * field or `guard_ctx`. The arms must not change until a body starts.
  *
  * A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. Otherwise it
  * fails as whenlock_when_all does.
@@ -780,7 +780,7 @@ enum whenlock_status whenlock_waiter_create(struct whenlock_waiter_t **waiter,
                                             const struct whenlock_options *options);
 
 /**
- * The descriptor to watch for reading, or -1 if the waiter has a `wake` callback. It is the same for
+ * The descriptor to watch for reading, or -1 if the waiter is NULL or has a callback. It is the same for
  * the waiter's whole life. Do not read it or close it.
  */
 int whenlock_waiter_fd(const struct whenlock_waiter_t *waiter);

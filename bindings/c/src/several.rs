@@ -63,7 +63,7 @@ unsafe fn enter<'a>(
 /// leaves. The guard and the body both run on the calling thread. `options` may be NULL.
 ///
 /// While it waits for its guard it holds none of the regions. Calls may name them in any order, and
-/// never deadlock with each other or with single entries.
+/// never deadlock with each other or with single entries. The array must not change during the call.
 ///
 /// With nothing held, it returns WHENLOCK_CLOSED if any region is closed, WHENLOCK_DEADLOCK if this
 /// thread is inside one, WHENLOCK_UNSUPPORTED for a shared region or WHENLOCK_READ, and
@@ -163,7 +163,7 @@ impl whenlock_region_arm {
 /// Waits until the guard of one of `count` arms is true in that arm's region, and runs exactly that
 /// arm's body, holding only that region. It first stores the arm's index in `*chosen`, unless that is
 /// NULL. Where several arms are ready, none is starved. `options` may be NULL, and must have no key,
-/// field or `guard_ctx`.
+/// field or `guard_ctx`. The arms must not change until a body starts.
 ///
 /// A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. Otherwise it
 /// fails as whenlock_when_all does.

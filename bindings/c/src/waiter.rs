@@ -85,7 +85,7 @@ pub unsafe extern "C" fn whenlock_waiter_create(
     })
 }
 
-/// The descriptor to watch for reading, or -1 if the waiter has a `wake` callback. It is the same for
+/// The descriptor to watch for reading, or -1 if the waiter is NULL or has a callback. It is the same for
 /// the waiter's whole life. Do not read it or close it.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_waiter_fd(waiter: *const whenlock_waiter_t) -> c_int {

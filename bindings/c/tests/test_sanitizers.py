@@ -8,7 +8,7 @@ import pytest
 from toolchain import BUILD, C_TESTS, ROOT, attempt, build, build_c_tests, c_tests, run
 
 FREEING = [("hazards", test) for _, test in c_tests("hazards") if "free" in test]
-TESTS = [*c_tests("stress", "options"), *FREEING]
+TESTS = [*c_tests("stress", "options", "several"), *FREEING]
 STRICT = {
     **os.environ,
     "TSAN_OPTIONS": "halt_on_error=1",
@@ -30,12 +30,13 @@ def instrumented(sanitizer):
     target = ["--target", host, "--target-dir", BUILD / sanitizer]
     crate = ["-p", "whenlock-c", "--crate-type", "staticlib", "--profile", "checked"]
     run("cargo", "rustc", "--locked", *crate, *target, env=env, cwd=ROOT)
-    return (
-        BUILD / sanitizer / host / "checked/libwhenlock_c.a",
-        C_TESTS / "tsan_shim.c",
-        "-ldl",
-        "-lm",
-    )
+    library = BUILD / sanitizer / host / "checked/libwhenlock_c.a"
+    link = (C_TESTS / "tsan_shim.c", library, "-ldl", "-lm")
+    if sanitizer != "thread":
+        return link
+    contended = re.search(r"\w+5Mutex14lock_contended\w*", run("nm", "-u", library))[0]
+    wraps = f"-Wl,--wrap=__tsan_atomic64_fetch_sub,--wrap={contended}"
+    return (*link, wraps, f'-DLOCK_CONTENDED="{contended}"')
 
 
 @pytest.mark.parametrize(("program", "test"), TESTS)
@@ -49,8 +50,15 @@ def test_with_the_rust_code_instrumented(sanitizer, program, test, engine):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize(("program", "test"), c_tests("waiter"))
+@pytest.mark.parametrize("sanitizer", ["thread", "address"])
+def test_event_loops_with_the_rust_code_instrumented(sanitizer, program, test):
+    test_with_the_rust_code_instrumented(sanitizer, program, test, "relay")
+
+
 @pytest.mark.parametrize(
-    ("program", "test"), [("stress", "every_scenario_with_random_timeouts"), *c_tests("options")]
+    ("program", "test"),
+    [("stress", "every_scenario_with_random_timeouts"), *c_tests("options", "several")],
 )
 def test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_library(
     program, test, engine
@@ -61,7 +69,14 @@ def test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_librar
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("name", ["racy", "racy_readers"])
+@pytest.mark.parametrize(("program", "test"), c_tests("waiter"))
+def test_nor_does_an_event_loop(program, test):
+    test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_library(
+        program, test, "relay"
+    )
+
+
+@pytest.mark.parametrize("name", ["racy", "racy_readers", "racy_several"])
 def test_a_users_real_race_is_still_reported(name):
     done = sanitized(build(name, "-fsanitize=thread", C_TESTS / f"{name}.c", compiler="gcc"))
     assert "data race" in done.stderr and "unprotected" in done.stderr

@@ -19,6 +19,20 @@ def test_a_correct_program_gets_no_report(detector, program, test, engine):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+# Valgrind is slow to start, so these are only the tests in which threads meet most.
+@pytest.mark.parametrize(
+    ("program", "test", "engine"),
+    [
+        ("several", "opposite_orders_never_deadlock_and_no_item_is_seen_in_transit", "rem"),
+        ("several", "choosers_take_every_item_once", "rem"),
+        ("waiter", "loops_on_several_threads_take_every_item", "relay"),
+        ("waiter", "it_is_freed_at_any_moment_while_others_come_and_go", "relay"),
+    ],
+)
+def test_nor_do_several_regions_or_event_loops(detector, program, test, engine):
+    test_a_correct_program_gets_no_report(detector, program, test, engine)
+
+
 def test_nor_does_it_in_check_mode(detector):
     command = (build_c_tests("ordered"), "regions_inside_each_other", "relay")
     done = valgrind(detector, *command, WHENLOCK_CHECK="1")
@@ -37,3 +51,10 @@ def test_a_real_race_is_still_reported(detector):
     program = build("racy-plain", C_TESTS / "racy.c")
     done = valgrind(detector, "--read-var-info=yes", program)
     assert done.returncode == 9 and "unprotected" in done.stderr, done.stderr
+
+
+def test_so_is_one_beside_several_regions_and_an_event_loop(detector):
+    source = C_TESTS / "racy_several.c"
+    line = source.read_text().splitlines().index("    unprotected++;") + 1
+    done = valgrind(detector, build("racy_several-plain", source))
+    assert done.returncode == 9 and f"racy_several.c:{line})" in done.stderr, done.stderr
