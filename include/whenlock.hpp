@@ -5,7 +5,9 @@
 //     job next = std::move(held->front());
 //     held->pop_front();
 //
-// whenlock.h has the promises, and the rules for guards. No way in allocates, except to throw.
+// whenlock.h has the promises, and the rules for guards. No way into a single region allocates,
+// except to throw. This header brings in whenlock_several.hpp, for when_all and choose, and
+// whenlock_waiter.hpp, for event loops.
 //
 // A call that cannot enter does not throw. It returns a `held` or a `result` that converts to false,
 // and whose status() says why. Using the state or the value of one throws whenlock::error, or aborts
@@ -591,6 +593,10 @@ using if_immovable = std::enable_if_t<!std::is_move_constructible_v<Target>, int
 
 struct always {};
 struct only_if {};
+struct queued {};
+
+// How the other headers reach into the types of this one.
+struct access;
 
 template <class Kind, class... Limits>
 using are_several = std::bool_constant<((std::is_same_v<Kind, std::decay_t<Limits>> + ... + 0) > 1)>;
@@ -723,6 +729,9 @@ inline constexpr detail::always always{};
 // An option: wait for the region but not for the guard, and fail with WHENLOCK_GUARD_FALSE.
 inline constexpr detail::only_if only_if{};
 
+// An option for a `waiter`: see WHENLOCK_QUEUED.
+inline constexpr detail::queued queued{};
+
 // The conditions `key(state) == target`, its opposite, `>= target` and `<= target`, to use in place of a
 // guard. The two compare as their own types do, and integers by value even if only one is signed.
 //
@@ -813,6 +822,7 @@ class options {
     }
     static void set(options &self, cancel_token &token) { self.native_.token = token.native_handle(); }
     static void set(options &self, detail::only_if) { self.native_.flags |= WHENLOCK_ONLY_IF; }
+    static void set(options &self, detail::queued) { self.native_.flags |= WHENLOCK_QUEUED; }
 #ifdef __cpp_lib_jthread
     static void set(options &self, std::stop_token stop) { self.stop_ = std::move(stop); }
     std::stop_token stop_;
@@ -834,6 +844,7 @@ private:
     friend class detail::request;
     template <class>
     friend class whenlock::region;
+    friend struct detail::access;
 
     // Calls `call` with the C options.
     template <class Call>
@@ -997,6 +1008,7 @@ public:
 private:
     template <class>
     friend class region;
+    friend struct detail::access;
 
     held(whenlock_t *region, T *state, whenlock_status status) noexcept : region_(region), state_(state), status_(status) {}
 
@@ -1034,6 +1046,7 @@ public:
 private:
     template <class>
     friend class region;
+    friend struct detail::access;
 
     std::optional<R> value_;
     whenlock_status status_ = WHENLOCK_OK;
@@ -1162,6 +1175,8 @@ public:
     whenlock_t *native_handle() noexcept { return &region_; }
 
 private:
+    friend struct detail::access;
+
     template <class R>
     result<R> conclude(const detail::exception_slot &slot, result<R> &&out) {
         detail::closing_time::hold_back(&region_, out.status_);
@@ -1200,7 +1215,43 @@ private:
     };
 };
 
+struct detail::access {
+    template <class T>
+    static T &state(region<T> &of) noexcept {
+        return of.state_;
+    }
+
+    template <class T>
+    static held<T> hold(whenlock_t *region, T *state, whenlock_status status) noexcept {
+        return {region, state, status};
+    }
+
+    template <class R>
+    static auto parts(result<R> &of) noexcept {
+        return std::tie(of.value_, of.status_);
+    }
+
+    template <class Options, class Call>
+    static whenlock_status with_native(const Options &limits, Call call) {
+        return limits.with_native(call);
+    }
+
+    // These two are for a wait that outlasts one call.
+    template <class Options>
+    static void set_token(Options &limits, cancel_token &token) noexcept {
+        Options::set(limits, token);
+    }
+
+    template <class Options>
+    static auto take_stop_token(Options &limits) noexcept {
+        return std::exchange(limits.stop_, {});
+    }
+};
+
 }  // namespace whenlock
+
+#include "whenlock_several.hpp"
+#include "whenlock_waiter.hpp"
 
 #undef WHENLOCK_BORROWS
 #undef WHENLOCK_FLAVOUR

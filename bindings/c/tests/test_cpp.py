@@ -35,6 +35,15 @@ def test_the_calls(compiler, standard, flags):
     run(program("cpp", *flags.split(), compiler=compiler, standard=standard), env=UNCHECKED)
 
 
+@pytest.mark.parametrize(
+    ("compiler", "standard", "flags"),
+    [("g++", "c++20", "-fsanitize=address"), ("clang++", "c++17", "-fno-exceptions")],
+)
+def test_several_regions_and_event_loops(compiler, standard, flags):
+    built = program("cpp_several", "-O0", flags, compiler=compiler, standard=standard)
+    run("setarch", "-R", built, env=UNCHECKED)
+
+
 @pytest.mark.parametrize(("compiler", "standard"), [("g++", "c++17"), ("clang++", "c++20")])
 def test_a_key_and_its_target_compare_as_their_types_do(compiler, standard):
     run(program("cpp_keys", "-O0", compiler=compiler, standard=standard))
@@ -52,7 +61,7 @@ def test_what_would_be_ignored_draws_a_diagnostic(tmp_path):
 
 
 def test_the_header_suits_msvc_and_windows_h(tmp_path):
-    header = (ROOT / "include/whenlock.hpp").read_text()
+    header = "".join(path.read_text() for path in ROOT.glob("include/*.hpp"))
     (tmp_path / "first.h").write_text(
         "\n".join(re.findall(r"^#include <\w+>", header, re.M))
         + "\n#undef __cplusplus\n#define __cplusplus 199711L\n"

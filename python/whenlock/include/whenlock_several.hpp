@@ -1,0 +1,1 @@
+../../../include/whenlock_several.hpp
