@@ -135,7 +135,8 @@ impl<'a> Poller<'a> {
         mut attempt: impl FnMut(&mut Self) -> Option<R>,
     ) -> Option<R> {
         if !self.is_willing() || cfg!(loom) {
-            return self.is_willing().then(|| attempt(self))?;
+            // Loom makes one attempt, and the poller has then given up.
+            return (self.is_willing.replace(false) == Some(true)).then(|| attempt(self))?;
         }
         let mut spins = self.polling != Polling::InLine && Permission::get() >= Permission::Spin;
         while self.burnt < PATIENCE * self.worth() && self.stalled.unwrap_or(0) == 0 {

@@ -51,7 +51,7 @@ pub unsafe fn enter_all(
     };
     match call.enter(&terms, host) {
         Ok(holds) => holds.begin_body(&call.tester, true, |hold| hold.give_to_caller(role)),
-        Err(ended) => return joint::before_answering(regions.iter().copied(), ended).result(),
+        Err(ended) => return ended.result(),
     }
     Ok(Outcome::Inside)
 }
@@ -74,6 +74,7 @@ enum Stopped<'a> {
 impl<'a> All<'a> {
     #[inline]
     fn enter(&self, terms: &Terms<'_>, host: &impl Host) -> Result<Holds<'a, 'a>, Ended> {
+        let before_answering = |ended| joint::before_answering(self.regions.iter().copied(), ended);
         // Whatever is wrong with the regions shows as one that cannot be taken.
         let mut holds = Holds::none(self.regions);
         let stopped = match holds.take_rest(try_take) {
@@ -81,7 +82,7 @@ impl<'a> All<'a> {
                 holds.release(host);
                 Stopped::Busy(busy)
             }
-            None => match self.test(holds, terms, host)? {
+            None => match self.test(holds, terms, host).map_err(before_answering)? {
                 Ok(inside) => return Ok(inside),
                 Err(stopped) => stopped,
             },
@@ -113,7 +114,7 @@ impl<'a> All<'a> {
         terms: &Terms<'_>,
         host: &impl Host,
     ) -> Result<Holds<'a, 'a>, Ended> {
-        Sleeper::run(self.regions.iter().copied(), Span::All, terms, host, |sleeper| {
+        let wait = |sleeper: &Sleeper<'_, _>| {
             let mut poller = sleeper.poller(self.regions[0]);
             loop {
                 let first = match stopped {
@@ -147,6 +148,11 @@ impl<'a> All<'a> {
                     Err(again) => stopped = again,
                 }
             }
+        };
+        // Once the call no longer counts as waiting, a region may be freed.
+        let regions = self.regions.iter().copied();
+        Sleeper::run(regions.clone(), Span::All, terms, host, |sleeper| {
+            wait(sleeper).map_err(|ended| joint::before_answering(regions, ended))
         })
     }
 

@@ -66,12 +66,11 @@ unsafe fn choose_slowly<'r, R: Request + Copy>(
     let tester = Tester { watched: SeveralWatched::begin(regions.clone(), Some(terms)) };
     // SAFETY: the caller's promise.
     let arms = &unsafe { Arms::new(arm, order, tester, role) };
-    let (index, result) = Sleeper::run(regions.clone(), Span::Any, terms, host, |sleeper| {
+    let (index, result) = Sleeper::run(regions, Span::Any, terms, host, |sleeper| {
         let ending = insist(arms, sleeper).or_else(|| poll(arms, sleeper));
         ending.unwrap_or_else(|| Line::wait(arms, sleeper))
     });
-    let ended = |ended| joint::before_answering(regions, ended).result();
-    Ok((index, result.map_or_else(ended, |()| Ok(Outcome::Inside))?))
+    Ok((index, result.map_or_else(Ended::result, |()| Ok(Outcome::Inside))?))
 }
 
 /// Looks at each arm, and gives the first a chance even if its region is busy (C3).
