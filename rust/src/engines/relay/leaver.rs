@@ -1,9 +1,8 @@
 //! The way out: test the waiters, serve those that delegated, choose an heir, release.
 
 use super::engine::Relay;
-use super::overtaking::Urgency;
 use super::round::{Round, Search};
-use super::state::{HELD, QUEUED, RESERVED, STALE, TASK_FIRST, UNTESTED, WAKING};
+use super::state::{HELD, QUEUED, RESERVED, STALE, UNTESTED, WAKING};
 use super::waiter::{Verdict, Wakeup};
 use crate::call::{Hold, Host, Mode};
 use crate::sys;
@@ -95,13 +94,9 @@ impl Relay {
     fn end_search<'r>(&self, mut baton: Hold<'r>, search: &Search, heir: u32) -> Option<Hold<'r>> {
         baton.vacate();
         let stale = if search.stale { STALE } else { 0 };
-        let task_first = if search.invited_overdue() { TASK_FIRST } else { 0 };
-        if task_first != 0 {
-            self.overtaking.note_overdue_task(Urgency { losses: search.most_losses, doublings: 0 });
-        }
         let mut state = self.state.load();
         while heir != 0 || state & UNTESTED == 0 {
-            let next = state & !STALE | heir | stale | task_first;
+            let next = state & !STALE | heir | stale;
             (baton, state) = self.state.release(baton, state, next).err()?;
         }
         Some(baton)

@@ -15,7 +15,7 @@
 //! | `UNTESTED` | a waiter came without testing its guard, or a turn ended | that waiter or task, under the lock | a round, under the lock |
 //! | `STALE` | any waiter's guard may be true | a leaver that leaves the round to the heir | a round that finds none |
 //! | `WRITER_WAITS` | no more readers may join those inside | a writer whose guard is true | the last reader, or a round |
-//! | `TASK_FIRST` | entrants wait a moment for an overdue task | the leaver that invited it, or a task that needs other regions too | whoever enters next |
+//! | `TASK_FIRST` | entrants wait a moment for an overdue task | the round that invited it, or a task that needs other regions too | whoever enters next |
 //! | the rest | how many readers are inside | | |
 //!
 //! - R1 (no idle delay): if neither `HELD` nor `WAKING` is set, every waiter's guard is false, or

@@ -1,7 +1,7 @@
 //! One pass through the queue, in search of a waiter that can go.
 
 use super::engine::Relay;
-use super::overtaking::OVERDUE;
+use super::overtaking::{OVERDUE, Urgency};
 use super::queue::{Queue, Run};
 use super::state::{QUEUED, UNTESTED, WRITER_WAITS};
 use super::waiter::{Node, Verdict, Wakeup, Wakeups};
@@ -21,14 +21,16 @@ pub(super) struct Search {
     /// Any guard may be true. Otherwise only the waiters that came untested need a look.
     pub(super) stale: bool,
     /// The most losses among the tasks that it has invited.
-    pub(super) most_losses: u8,
+    most_losses: u8,
+    /// It has invited an overdue task, and has yet to make others hold back.
+    owes_claim: bool,
     pub(super) tasks: Wakeups,
     pub(super) rounds: u32,
 }
 
 impl Search {
     pub(super) fn new(stale: bool) -> Self {
-        Self { stale, most_losses: 0, tasks: Wakeups::default(), rounds: 0 }
+        Self { stale, most_losses: 0, owes_claim: false, tasks: Wakeups::default(), rounds: 0 }
     }
 
     pub(super) fn invited_overdue(&self) -> bool {
@@ -36,7 +38,9 @@ impl Search {
     }
 
     fn invite(&mut self, wakeup: Option<Wakeup>) {
-        self.most_losses = wakeup.iter().fold(self.most_losses, |most, it| most.max(it.0.losses));
+        let losses = wakeup.as_ref().map_or(0, |it| it.0.losses);
+        self.most_losses = self.most_losses.max(losses);
+        self.owes_claim |= losses >= OVERDUE;
         self.tasks.add(wakeup);
     }
 }
@@ -112,6 +116,10 @@ impl Relay {
             next = queue.leader_after(leader).filter(|_| search.stale);
             let (is_alone, executor) = (leader == first, leader.executor);
             let end = self.act_on(answer, leader, &queue, hold.mode(), search);
+            // Under the lock, so that a task which gives up at once still takes the claim away.
+            if std::mem::take(&mut search.owes_claim) && hold.mode() == Mode::Write {
+                self.claim(Urgency { losses: search.most_losses, doublings: 0 });
+            }
             all_have_turns &= is_alone && end.is_none() && queue.is_turn_out(executor);
             if let Some(end) = end {
                 round = end;

@@ -250,6 +250,7 @@ impl Relay {
     ) {
         self.recall_task(wait);
         if self.take_node(wait) == Some(Verdict::Invited) && call.seniority.losses >= OVERDUE {
+            let _after_the_round = self.queue.lock();
             self.state.clear(TASK_FIRST);
         }
         *wait = TaskWait::new();
