@@ -15,6 +15,7 @@ mod nth_panic;
 mod options;
 mod panics;
 mod properties;
+mod properties_of_several;
 mod random;
 mod reading;
 mod relay;

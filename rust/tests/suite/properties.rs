@@ -11,10 +11,10 @@ use whenlock::{Condition, Engine, Error, Options, Region};
 
 use crate::support::{Event, until};
 
-const VALUES: i64 = 6;
+pub const VALUES: i64 = 6;
 
 #[derive(Clone, Copy, Debug)]
-enum Guard {
+pub enum Guard {
     Always,
     Odd,
     Not(i64),
@@ -24,7 +24,7 @@ enum Guard {
 }
 
 impl Guard {
-    fn holds(self, value: i64) -> bool {
+    pub fn holds(self, value: i64) -> bool {
         match self {
             Self::Always => true,
             Self::Odd => value % 2 == 1,
@@ -59,18 +59,21 @@ struct State {
     log: Vec<usize>,
 }
 
-fn calls() -> impl Strategy<Value = Vec<Call>> {
+pub fn guards() -> impl Strategy<Value = Guard> {
     let value = || 0..VALUES;
-    let guard = prop_oneof![
+    prop_oneof![
         Just(Guard::Always),
         Just(Guard::Odd),
         value().prop_map(Guard::Not),
         value().prop_map(Guard::Equal),
         value().prop_map(Guard::AtLeast),
         value().prop_map(Guard::AtMost),
-    ];
+    ]
+}
+
+fn calls() -> impl Strategy<Value = Vec<Call>> {
     let form = prop_oneof![Just(Form::When), Just(Form::Delegate), Just(Form::FromInside)];
-    let call = (guard, form, value(), prop::option::weighted(0.3, 0..300u64));
+    let call = (guards(), form, 0..VALUES, prop::option::weighted(0.3, 0..300u64));
     prop::collection::vec(
         call.prop_map(|(guard, form, step, timeout_micros)| Call {
             guard,
@@ -176,21 +179,21 @@ fn agrees_with_the_model(
     Ok(())
 }
 
-on_both_engines!(random_programs_agree_with_the_sequential_model);
-fn random_programs_agree_with_the_sequential_model(engine: Engine) {
-    let config = Config {
+pub fn runner() -> TestRunner {
+    TestRunner::new(Config {
         cases: 500,
         rng_seed: RngSeed::Fixed(629),
         failure_persistence: None,
         ..Config::default()
-    };
-    let outcome = TestRunner::new(config).run(
-        &(calls(), prop::bool::weighted(0.2)),
-        |(calls, close_early)| {
-            let region = Region::with_engine(State::default(), engine);
-            let results = run_to_rest(&region, &calls, close_early);
-            agrees_with_the_model(&calls, &results, &region.into_inner())
-        },
-    );
+    })
+}
+
+on_both_engines!(random_programs_agree_with_the_sequential_model);
+fn random_programs_agree_with_the_sequential_model(engine: Engine) {
+    let outcome = runner().run(&(calls(), prop::bool::weighted(0.2)), |(calls, close_early)| {
+        let region = Region::with_engine(State::default(), engine);
+        let results = run_to_rest(&region, &calls, close_early);
+        agrees_with_the_model(&calls, &results, &region.into_inner())
+    });
     outcome.unwrap();
 }
