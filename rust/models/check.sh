@@ -90,6 +90,9 @@ expect passes        turns         2 TIMEOUTS
 expect NoIdleDelay   turns         2 TIMEOUTS KEEP_TURN
 expect passes        board         2 CRASHES TIMEOUTS
 expect NoIdleDelay   board         2 CRASHES NO_LOOKOUT
+expect passes        several       2 ALL CHOOSE NEST
+expect A1            several       2 ALL LATE_LISTEN
+expect C2            several       3 CHOOSE KEEP_TURN
 
 if [ "$extent" = full ]; then
     expect P0            ewd629        3 SECOND_BATON
@@ -117,6 +120,11 @@ if [ "$extent" = full ]; then
     expect R7            turns         3 SECOND_TURN
     expect NoIdleDelay   board         2 CRASHES QUIET_CLEAR
     expect NoIdleDelay   board         3 CRASHES QUIET_DAMAGE
+    expect passes        several       2 ALL CHOOSE NEST TIMEOUTS
+    expect A1            several       2 ALL LATE_RESET
+    expect A2            several       2 ALL ECHO
+    expect NoDeadlock    several       2 ALL HOLD_ON
+    expect C1            several       2 CHOOSE GO_ON
 
     optimize=-O2 limits='-m5000000 -w25'
 
@@ -131,6 +139,8 @@ if [ "$extent" = full ]; then
     expect NoIdleDelay   board         3 TIMEOUTS KEEP_WAKE
     expect NoIdleDelay   board         3 CRASHES OWN_COVER
     expect passes        board         3 CRASHES TIMEOUTS
+    expect passes        several       3 ALL CHOOSE NEST
+    expect passes        several       3 ALL CHOOSE NEST TIMEOUTS
 fi
 
 [ "$surprises" -eq 0 ]
