@@ -215,7 +215,7 @@ fn misuse_is_an_error_with_nothing_held(engine: Engine) {
     assert_eq!(when_all((&b, &a), |_, _| true).err(), Some(Error::Deadlock));
     drop(inside);
     let reading = b.read(|_| true).unwrap();
-    assert_eq!(when_all((&a, &b), |_, _| true).err(), Some(Error::Deadlock));
+    assert_eq!(when_all((many[0], &b), |_, _| true).err(), Some(Error::Deadlock));
     drop(reading);
     drop(when_all((&a, &b), |_, _| b.enter().err() == Some(Error::Deadlock)).unwrap());
 
