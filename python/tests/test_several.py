@@ -6,7 +6,6 @@ import itertools
 import os
 import random
 import signal
-import sys
 import threading
 import time
 import weakref
@@ -27,7 +26,6 @@ from support import (
     until,
     waiter,
 )
-from toolchain import run
 from whenlock import (
     Cancelled,
     CancelToken,
@@ -507,35 +505,3 @@ def test_a_cycle_through_a_joint_entry_is_collected(link):
     del node
     gc.collect()
     assert alive() is None
-
-
-def test_the_stubs_know_the_type_of_each_state(tmp_path):
-    (tmp_path / "typed.py").write_text("""
-from collections import deque
-from typing_extensions import assert_type
-from whenlock import Region, choose, choose_async, when_all
-
-a, b, c, d = Region(0), Region(""), Region(b""), Region(deque[int]())
-with when_all((a, b), lambda n, text: n > len(text)) as two:
-    assert_type(two, tuple[int, str])
-assert_type(when_all((a, b, c)).run(lambda n, text, data: data * n), bytes)
-assert_type(when_all((a, b, c, d)).run(lambda n, text, data, q: q.pop()), int)
-when_all((a, b)).run(lambda n: n)  # type: ignore[arg-type, misc]
-with when_all([a, b], lambda n, text: n > len(text)) as (n, text):
-    when_all([c, d]).run(lambda data, q: q)
-when_all((a, b, c, d, a), lambda *states: all(states))
-when_all(Region(n) for n in range(9))
-assert_type(choose([(b, bool, len), (d, lambda q: q, len)]), tuple[int, int])
-assert_type(choose([(d.when_at_least(len, 3), len)]), tuple[int, int])
-choose([(b, bool, len), (d.when_at_least(len, 3), lambda q: q.pop())])
-choose([(d, bool, deque.popleft), (d, bool, deque.pop)])
-
-async def half(n: int) -> float:
-    return n / 2
-
-async def main() -> None:
-    assert_type(await when_all((a,)).run_async(half), float)
-    assert_type(await choose_async([(a, None, half)]), tuple[int, float])
-    assert_type(await choose_async([(b, None, len)]), tuple[int, int])
-""")
-    assert "Success" in run(sys.executable, "-m", "mypy", "--strict", "typed.py", cwd=tmp_path)

@@ -10,7 +10,7 @@ from collections import Counter, deque
 
 import pytest
 import uvloop
-from support import are_idle, busy, identity, put, spawn, together, waiting
+from support import are_idle, busy, identity, in_child, put, spawn, together, waiting
 from whenlock import (
     Cancelled,
     CancelToken,
@@ -368,6 +368,27 @@ def test_a_dump_shows_the_guards_line(run, call):
 
     line = "all(map(guard, states))" if call is all_of else "level > 9"
     assert all(line in dump for dump in run(main())[0])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@both_calls
+def test_a_forks_child_forgets_a_waiting_task(call):
+    regions = make(0, 0)
+
+    async def main():
+        pending = call(regions, bool)
+        pending.send(None)
+
+        def child():
+            with pytest.raises(RuntimeError, match="child of a fork"):
+                pending.send(None)
+            return are_idle(regions)
+
+        with contextlib.closing(pending):
+            assert in_child(child) and all(region.waiting for region in regions)
+
+    asyncio.run(main())
+    assert are_idle(regions)
 
 
 class Node:
