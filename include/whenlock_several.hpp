@@ -129,8 +129,8 @@ public:
         return detail::require(status()), *std::get<I>(parts_);
     }
     template <std::size_t I>
-    WHENLOCK_SEE_THROUGH auto &get() const && WHENLOCK_BORROWS {
-        return detail::require(status()), *std::move(std::get<I>(parts_));
+    auto &get() const && WHENLOCK_BORROWS {
+        return get<I>();
     }
 
     // Leaves them all early.

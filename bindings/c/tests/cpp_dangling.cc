@@ -24,6 +24,9 @@ void wrong_member() { for (int item : (*store.enter()).prices) use(item); }
 void wrong_reference() { int &n = *count.enter(); use(n); }
 #ifndef __clang__
 void wrong_arrow() { for (int item : store.enter()->prices) use(-item); }
+#else
+void wrong_part() { for (int item : whenlock::when_all(std::tie(count, list), whenlock::always).get<1>()) use(item); }
+void wrong_element() { int &n = whenlock::when_all(std::array{&count}, whenlock::always)[0]; use(n); }
 #endif
 
 void right_loop() { for (int item : list.enter()) use(item); }
@@ -33,5 +36,6 @@ void right_change() { for (int i = 0; i < 9; i++) store.enter()->prices.push_bac
 void right_swap() { std::vector<int> mine; std::swap(mine, *list.enter()); use(mine); }
 void right_named() { auto held = list.enter(); auto &items = *std::move(held); use(items); }
 void right_value() { const auto &size = list.read()->size(); use(int(size)); }
+void right_parts() { auto [n, items] = whenlock::when_all(std::tie(count, list), whenlock::always); use(n), use(items); }
 void right_lock() { auto lock = count.enter(); use(1); }
 void right_kept() { const char *sign; { auto held = store.read(); sign = held->sign; } use(*sign); }

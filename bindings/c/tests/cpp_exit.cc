@@ -243,6 +243,22 @@ static void reset_again_and_again() {
     finish();
 }
 
+static void chosen_among_others() {
+    start_waiter(logbook(), [] { (void)*whenlock::choose(std::tuple{whenlock::arm{logbook(), never, never}}); });
+    finish();
+}
+
+static void watched_by_a_static_waiter() {
+    static whenlock::waiter ready(logbook(), never);
+    finish();
+}
+
+static void exit_from_a_static_waiters_guard() {
+    static whenlock::waiter ready(logbook(), [](const journal &) { return step ? finish(), true : true; });
+    step++;
+    (void)ready.try_enter();
+}
+
 static void an_automatic_token() {
     std::optional<whenlock::cancel_token> parent(std::in_place);
     whenlock::cancel_token child(&*parent);
@@ -267,6 +283,9 @@ int main(int count, char **arguments) {
         SCENARIO(joined_and_tests_its_entry),
         SCENARIO(joined_and_trusts_its_entry),
         SCENARIO(joined_and_catches),
+        SCENARIO(chosen_among_others),
+        SCENARIO(watched_by_a_static_waiter),
+        SCENARIO(exit_from_a_static_waiters_guard),
         SCENARIO(idle),
         SCENARIO(closed),
         SCENARIO(a_token_with_a_waiter_and_a_child),

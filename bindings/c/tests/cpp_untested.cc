@@ -16,6 +16,8 @@ using number = whenlock::region<int>;
 static const auto is_positive = [](int n) { return n > 0; };
 
 static void correct_uses(number &closed, number &open) {
+    (void)whenlock::when_all(std::tie(open, closed), whenlock::always);
+    if (auto both = whenlock::when_all(std::tie(open, closed), whenlock::always)) both.get<0>()++;
     auto locked = open.enter();
     (void)closed.when(is_positive);
     const whenlock::options limits = 1ms;
@@ -59,6 +61,11 @@ int main(int count, char **arguments) {
         auto lock = open.when(is_positive, 1ms);
     } else if (scenario == "entered_twice") {
         auto outer = open.enter(), inner = open.enter();
+    } else if (scenario == "joint") {
+        auto lock = whenlock::when_all(std::tie(open, *closed), whenlock::always);
+    } else if (scenario == "pending") {
+        whenlock::waiter ready(open, is_positive);
+        auto lock = ready.try_enter();
     } else if (scenario == "left_early") {
         auto lock = closed->enter();
         lock.leave();

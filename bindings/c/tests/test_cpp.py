@@ -88,6 +88,7 @@ EXITS = {
     "joined_and_trusts_its_entry": True,
     "joined_and_catches": True,
     "reset_again_and_again": False,
+    "chosen_among_others": None,
     "idle": True,
     "closed": True,
     "a_token_with_a_waiter_and_a_child": False,
@@ -121,6 +122,14 @@ def test_exit_keeps_its_status_and_its_output(exiting, scenario, engine):
 )
 def test_check_mode_changes_nothing_at_exit(exiting, scenario):
     done = attempt(exiting, scenario, "relay", env=CHECKED)
+    assert (done.returncode, done.stdout, done.stderr) == (7, "result\njournal closed\n", "")
+
+
+@pytest.mark.parametrize(
+    "scenario", ["watched_by_a_static_waiter", "exit_from_a_static_waiters_guard"]
+)
+def test_exit_withdraws_or_spares_a_static_waiter(exiting, scenario):
+    done = attempt(exiting, scenario, "relay", env=UNCHECKED)
     assert (done.returncode, done.stdout, done.stderr) == (7, "result\njournal closed\n", "")
 
 
@@ -161,7 +170,8 @@ def test_a_reference_that_outlives_a_temporary_hold_draws_a_warning(compiler):
     numbers = {int(number) for number in re.findall(r"cpp_dangling\.cc:(\d+)", done.stderr)}
     warned = set(re.findall(r"void (\w+)", "".join(lines[number - 1] for number in numbers)))
     wrong = set(re.findall(r"void (wrong_\w+)", "".join(lines)))
-    assert warned == wrong - ({"wrong_arrow"} if compiler == "clang++" else set())
+    unseen = {"wrong_arrow"} if compiler == "clang++" else {"wrong_part", "wrong_element"}
+    assert warned == wrong - unseen
     assert all("-Wdangling" in line for line in done.stderr.splitlines() if "warning:" in line)
 
 
@@ -172,7 +182,10 @@ def untested(request):
 
 @pytest.mark.parametrize(
     "scenario",
-    ["closed", "read", "timed_out", "entered_twice", "left_early", "moved", "outlives_its_region"],
+    [
+        *("closed", "read", "timed_out", "entered_twice", "left_early", "moved"),
+        *("outlives_its_region", "joint", "pending"),
+    ],
 )
 def test_check_mode_reports_a_failed_entry_that_is_never_tested(untested, scenario):
     done = attempt(untested, scenario, env=CHECKED)
