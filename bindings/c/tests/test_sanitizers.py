@@ -8,7 +8,10 @@ import pytest
 from toolchain import BUILD, C_TESTS, ROOT, attempt, build, build_c_tests, c_tests, run
 
 FREEING = [("hazards", test) for _, test in c_tests("hazards") if "free" in test]
-TESTS = [*c_tests("stress", "options", "several"), *FREEING]
+TESTS = [*c_tests("stress", "options"), *FREEING]
+# Half the regions of several.c are on relay in any case, and a waiter needs relay.
+COMPOSING = c_tests("several", "waiter")
+ENGINE_OF = {"several": "rem", "waiter": "relay"}
 STRICT = {
     **os.environ,
     "TSAN_OPTIONS": "halt_on_error=1",
@@ -50,15 +53,15 @@ def test_with_the_rust_code_instrumented(sanitizer, program, test, engine):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize(("program", "test"), c_tests("waiter"))
+@pytest.mark.parametrize(("program", "test"), COMPOSING)
 @pytest.mark.parametrize("sanitizer", ["thread", "address"])
-def test_event_loops_with_the_rust_code_instrumented(sanitizer, program, test):
-    test_with_the_rust_code_instrumented(sanitizer, program, test, "relay")
+def test_composing_with_the_rust_code_instrumented(sanitizer, program, test):
+    test_with_the_rust_code_instrumented(sanitizer, program, test, ENGINE_OF[program])
 
 
 @pytest.mark.parametrize(
     ("program", "test"),
-    [("stress", "every_scenario_with_random_timeouts"), *c_tests("options", "several")],
+    [("stress", "every_scenario_with_random_timeouts"), *c_tests("options")],
 )
 def test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_library(
     program, test, engine
@@ -69,10 +72,10 @@ def test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_librar
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize(("program", "test"), c_tests("waiter"))
-def test_nor_does_an_event_loop(program, test):
+@pytest.mark.parametrize(("program", "test"), COMPOSING)
+def test_nor_does_one_that_composes_regions(program, test):
     test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_library(
-        program, test, "relay"
+        program, test, ENGINE_OF[program]
     )
 
 
