@@ -66,3 +66,68 @@
 //! let (region, value) = (whenlock::Region::new(0), 0);
 //! drop(region.when_async(|_| value == 0));
 //! ```
+//!
+//! The same goes for calls on several regions. The guard of `when_all` runs on no other thread, so it
+//! may have an `Rc` and borrow, as may the body of an arm:
+//! ```
+//! # use {std::{rc::Rc, sync::Arc}, whenlock::*};
+//! fn send(_: impl Send) {}
+//! let (a, b, value, local) = (Region::new(Arc::new(0)), Region::new(0), Arc::new(0), Rc::new(0));
+//! drop(when_all((&a, &b), |_, _| *local == 0));
+//! drop(when_all_async((&a, &b), |_, _| *local == 0));
+//! send(when_all_async((&a, &b), |_, _| *value == 0));
+//! drop(choose([Arm::new(&a, |_| *value == 0, |_| local.clone())], Options::new()));
+//! send(choose_async([Arm::new(&a, |_| true, |_| *value)], Options::new()));
+//! drop(choose_async([Arm::new(&a, move |_| *value == 0, |_| ())], Options::new()));
+//! ```
+//!
+//! But then its future stays on that thread, as it does if a state is not `Send`:
+//! ```compile_fail,E0277
+//! # use {std::rc::Rc, whenlock::*}; fn send(_: impl Send) {}
+//! let (a, b, local) = (Region::new(0), Region::new(0), Rc::new(0));
+//! send(when_all_async((&a, &b), |_, _| *local == 0));
+//! ```
+//! ```compile_fail,E0277
+//! # use {std::rc::Rc, whenlock::*}; fn send(_: impl Send) {}
+//! let (a, b) = (Region::new(Rc::new(0)), Region::new(0));
+//! send(when_all_async((&a, &b), |_, _| true));
+//! ```
+//! ```compile_fail,E0277
+//! # use {std::rc::Rc, whenlock::*}; fn send(_: impl Send) {}
+//! let (a, local) = (Region::new(0), Rc::new(0));
+//! send(choose_async([Arm::new(&a, |_| true, |_| *local)], Options::new()));
+//! ```
+//! ```compile_fail,E0277
+//! # use {std::rc::Rc, whenlock::*}; fn send(_: impl Send) {}
+//! let a = Region::new(Rc::new(0));
+//! send(choose_async([Arm::new(&a, |_| true, |_| ())], Options::new()));
+//! ```
+//!
+//! A leaver tests an arm's guard, even after its future has been forgotten:
+//! ```compile_fail,E0277
+//! # use {std::rc::Rc, whenlock::*};
+//! let (a, local) = (Region::new(0), Rc::new(0));
+//! drop(choose([Arm::new(&a, |_| *local == 0, |_| ())], Options::new()));
+//! ```
+//! ```compile_fail,E0373
+//! # use whenlock::*;
+//! let (a, value) = (Region::new(0), 0);
+//! drop(choose_async([Arm::new(&a, |_| value == 0, |_| ())], Options::new()));
+//! ```
+//!
+//! A thread's holds stay on it, and no borrow of a state gets out of a guard or a body:
+//! ```compile_fail,E0277
+//! # use whenlock::*; fn send(_: impl Send) {}
+//! let (a, b) = (Region::new(0), Region::new(0));
+//! send(when_all((&a, &b), |_, _| true));
+//! ```
+//! ```compile_fail,E0521
+//! # use whenlock::*;
+//! let (a, b, mut seen) = (Region::new(0), Region::new(0), Vec::new());
+//! drop(when_all((&a, &b), |a: &i32, _: &i32| (seen.push(a), true).1));
+//! ```
+//! ```compile_fail,E0521
+//! # use whenlock::*;
+//! let (a, mut seen) = (Region::new(0), Vec::new());
+//! drop(choose([Arm::new(&a, |_| true, |a: &mut i32| seen.push(a))], Options::new()));
+//! ```
