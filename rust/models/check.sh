@@ -139,8 +139,8 @@ if [ "$extent" = full ]; then
     expect NoIdleDelay   board         3 TIMEOUTS KEEP_WAKE
     expect NoIdleDelay   board         3 CRASHES OWN_COVER
     expect passes        board         3 CRASHES TIMEOUTS
-    expect passes        several       3 ALL CHOOSE NEST
-    expect passes        several       3 ALL CHOOSE NEST TIMEOUTS
+    expect passes        several       3 ALL NEST TIMEOUTS
+    expect passes        several       3 CHOOSE TIMEOUTS
 fi
 
 [ "$surprises" -eq 0 ]

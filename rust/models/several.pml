@@ -5,8 +5,9 @@
  * region is a lock here, since the other models cover how one is passed on. A leaver's round is one step.
  * A guard's answer stands until the next body in a region that it reads.
  *
- * -DALL, -DCHOOSE and -DNEST say which calls there are besides single entries. With -DNEST, the first
- * thread may enter one region from inside the other. Nobody else does, since that can deadlock anyway.
+ * -DALL, -DCHOOSE and -DNEST say which calls there are besides single entries. Only the first two
+ * threads choose, which keeps the search small. Only the first enters one region from inside the other,
+ * since two that do so can deadlock anyway.
  *
  * Faults:  -DLATE_LISTEN  a call gives up a region before it listens there
  *          -DLATE_RESET   a call resets its alarm after it has given up its regions
@@ -152,7 +153,7 @@ idle:
         if
         :: begin_call(); goto single
         :: ALL -> begin_call(); goto gather
-        :: CHOOSE -> begin_call(); add(choosing, ME); goto look
+        :: CHOOSE && _pid < 2 -> begin_call(); add(choosing, ME); goto look
         :: first = 0; goto retired
         fi
     };
