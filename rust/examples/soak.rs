@@ -321,7 +321,7 @@ fn play(regions: &[Region<Shelf>], episode: &Episode, seed: u64) -> Tally {
     let (tokens, all) = (&Region::new(CancelToken::new()), &Vec::from_iter(regions));
     let working = &AtomicU64::new(2 * episode.pairs);
     let worker = |number: u64| {
-        let step = if number % 2 == 0 { 1 } else { -1 };
+        let step = if number.is_multiple_of(2) { 1 } else { -1 };
         let tally = work(regions, episode, tokens, step, &mut Random(seed ^ number << 40));
         // The last one closes the regions on the others, who wait for that.
         if working.fetch_sub(1, Relaxed) == 1 {

@@ -73,6 +73,8 @@ fn survive<R>(work: impl FnOnce() -> R) -> Option<R> {
     catch_unwind(AssertUnwindSafe(work)).ok()
 }
 
+type Arms<'a, G, B> = [Arm<'a, i64, G, B>; 2];
+
 struct Scene {
     calls: Arc<Calls>,
     region: Region<i64>,
@@ -140,9 +142,7 @@ impl Scene {
     }
 
     /// An arm for each region, whose body and value have destructors.
-    fn arms(
-        &self,
-    ) -> [Arm<'_, i64, impl FnMut(&i64) -> bool + use<>, impl FnOnce(&mut i64) -> Owned>; 2] {
+    fn arms(&self) -> Arms<'_, impl FnMut(&i64) -> bool + use<>, impl FnOnce(&mut i64) -> Owned> {
         [&self.region, &self.other].map(|region| {
             let captured = self.owned();
             Arm::new(region, self.at_least(1), move |_| (drop(captured), self.owned()).1)
