@@ -10,6 +10,10 @@ use loom::sync::Notify;
 
 use super::priority::Priority;
 
+/// A sleep of fewer nanoseconds than this lets other threads run, and then ends by itself. Those are
+/// the library's own spells of patience. A longer one times out only at [`expire`].
+const BRIEF: u64 = 20_000_000;
+
 struct Sleeper {
     word: usize,
     priority: Priority,
@@ -76,6 +80,15 @@ pub(crate) fn wait(
     let timed_out = || timed && KERNEL.with_borrow(|kernel| kernel.expired);
     if value != expected || timed_out() {
         return false;
+    }
+    if let Some(end) = deadline.filter(|&end| end < now() + BRIEF) {
+        yield_now();
+        // The clock moves only if nothing has happened that would have ended the sleep.
+        let is_unchanged = word.latest(Relaxed) == expected;
+        if is_unchanged {
+            KERNEL.with_borrow_mut(|kernel| kernel.clock = kernel.clock.max(end));
+        }
+        return !is_unchanged;
     }
     let word = std::ptr::from_ref(word).addr();
     KERNEL.with_borrow_mut(|kernel| {

@@ -7,10 +7,11 @@
 #![cfg(loom)]
 
 mod reading;
+mod several;
 mod tasks;
 mod writing;
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use loom::cell::Cell;
@@ -38,13 +39,22 @@ impl Number {
 
 type Shared = Arc<Region<Number>>;
 
-/// Explores `test` on a region that starts at 0: with up to `preemptions` preemptions, and again with
-/// one fewer and one stale load. `LOOM_QUICK` lowers the bounds by one.
+/// [Searches](search) `test` on a region that starts at 0.
 fn explore(
     engine: Engine,
     preemptions: usize,
     test: impl Fn(&Shared) + Copy + Send + Sync + 'static,
 ) {
+    search(engine, preemptions, move || test(&Arc::new(zero(engine))));
+}
+
+fn zero(engine: Engine) -> Region<Number> {
+    Region::with_engine(Number(Cell::new(0)), engine)
+}
+
+/// Runs `test` with up to `preemptions` preemptions, and again with one fewer and one stale load.
+/// `LOOM_QUICK` lowers the bounds by one.
+fn search(engine: Engine, preemptions: usize, test: impl Fn() + Copy + Send + Sync + 'static) {
     let most = preemptions - usize::from(std::env::var_os("LOOM_QUICK").is_some());
     // On `relay`, a third pass has waiters poll before they stand in line.
     let passes = [(most, 0, false), (most - 1, 1, false), (most - 1, 0, true)];
@@ -56,17 +66,34 @@ fn explore(
         builder.max_branches = 10_000;
         builder.check(move || {
             model::boot(polling, stale_loads);
-            test(&Arc::new(Region::with_engine(Number(Cell::new(0)), engine)));
+            let before = panics();
+            test();
+            assert_eq!(panics(), before, "the library contained a panic");
         });
     }
 }
 
-fn spawn<R: Send + 'static>(
-    region: &Shared,
-    call: impl FnOnce(&Region<Number>) -> R + Send + 'static,
+/// How many panics there have been in this test. Loom reports by panicking, and the library contains
+/// the panics of guards, wakers and destructors.
+fn panics() -> u32 {
+    std::thread_local!(static PANICS: std::cell::Cell<u32> = const { std::cell::Cell::new(0) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            PANICS.set(PANICS.get() + 1);
+            report(panic);
+        }));
+    });
+    PANICS.get()
+}
+
+fn spawn<S: Send + Sync + 'static, R: Send + 'static>(
+    shared: &Arc<S>,
+    call: impl FnOnce(&S) -> R + Send + 'static,
 ) -> Joined<R> {
-    let region = Arc::clone(region);
-    Joined(thread::Builder::new().stack_size(1 << 13).spawn(move || call(&region)).unwrap())
+    let shared = Arc::clone(shared);
+    Joined(thread::Builder::new().stack_size(1 << 13).spawn(move || call(&shared)).unwrap())
 }
 
 struct Joined<R>(JoinHandle<R>);

@@ -293,6 +293,10 @@ where
             // SAFETY: these are the region and the terms that it was polled with.
             unsafe { entry.abandon(self.arms.region(index), self.terms, self.sleeper.host) };
             entry.request().permit.revoke(self.sleeper.host);
+            if cfg!(loom) {
+                // Loom does not see the entry's `Arc` order the last use of the permit before its drop.
+                std::mem::forget(entry);
+            }
         }
     }
 }
