@@ -207,6 +207,20 @@ impl<'a> Options<'a> {
         Self(Terms { only_if: true, ..self.0 })
     }
 
+    /// Says that this call is meant to wait for its guard while the thread is inside another region, so
+    /// that check mode does not report it. It changes nothing else.
+    ///
+    /// ```
+    /// # use whenlock::{Condition, Options, Region};
+    /// let (writer, room) = (Region::new(()), Region::new(1));
+    /// let _only_writer = writer.enter()?;
+    /// *room.when_with(Condition::guard(|n| *n > 0), Options::new().nested())? -= 1;
+    /// # Ok::<(), whenlock::Error>(())
+    /// ```
+    pub const fn nested(self) -> Self {
+        Self(Terms { nested: true, ..self.0 })
+    }
+
     /// For a future: promises that it will be polled or dropped once it is woken, as is any future
     /// that you `.await`, or give to a timeout or a `select!` by value. Such futures are woken one at
     /// a time, so an entry costs the same however many of them wait.

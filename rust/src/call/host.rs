@@ -14,6 +14,10 @@ impl Runtime {
     pub const NATIVE: Self = Self(0);
 }
 
+/// Says where in a runtime's own code the calling thread is. It does not unwind, and is not called inside
+/// [`Host::detached`].
+pub type Locator = fn() -> String;
+
 /// What the engines ask of the calling thread's runtime. The defaults describe a native thread.
 ///
 /// # Safety
@@ -25,6 +29,12 @@ pub unsafe trait Host {
     #[inline]
     fn runtime(&self) -> Runtime {
         Runtime::NATIVE
+    }
+
+    /// For check mode's reports. Without one, they show the native stack.
+    #[inline]
+    fn locator(&self) -> Option<Locator> {
+        None
     }
 
     /// Runs native code that may block, with the runtime's own lock released.

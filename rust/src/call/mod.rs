@@ -20,7 +20,7 @@ mod waker;
 
 pub use error::Error;
 pub(crate) use hold::Hold;
-pub use host::{Host, Native, Runtime};
+pub use host::{Host, Locator, Native, Runtime};
 pub use mode::{Mode, Role};
 pub(crate) use occupancy::{Flags, Occupancy};
 pub(crate) use outcome::Ended;

@@ -61,6 +61,8 @@ pub struct Terms<'a> {
     pub mode: Mode,
     /// It waits for the region only, and fails if its guard is false then.
     pub only_if: bool,
+    /// It is meant to wait for its guard from inside another region, so check mode says nothing of that.
+    pub nested: bool,
     /// It may enter a shared region that a process died in.
     pub repairs: bool,
     /// If it is a task's, who may rely on it.
@@ -81,6 +83,7 @@ impl Terms<'_> {
             token: None,
             mode: Mode::Write,
             only_if: false,
+            nested: false,
             repairs: false,
             executor: Executor::UNKNOWN,
             span: Span::One,

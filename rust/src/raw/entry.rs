@@ -171,9 +171,24 @@ impl RawRegion {
     ///
     /// As for [`enter`](Self::enter). The calling thread holds the region, and the request does
     /// not delegate.
+    #[inline]
     pub unsafe fn wait_inside(
         &self,
         request: &impl Request,
+        terms: Terms<'_>,
+        host: &impl Host,
+    ) -> Result<Outcome, Error> {
+        // SAFETY: the caller's promise.
+        unsafe { self.wait_inside_erased(Erased::new(request), terms, host) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`wait_inside`](Self::wait_inside).
+    #[inline(never)]
+    unsafe fn wait_inside_erased(
+        &self,
+        request: Erased<'_>,
         terms: Terms<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
@@ -181,7 +196,7 @@ impl RawRegion {
             return Err(Error::Deadlock);
         };
         // SAFETY: the caller's promise.
-        let (hold, request) = unsafe { (Hold::new(&self.occupancy, mode), Erased::new(request)) };
+        let hold = unsafe { Hold::new(&self.occupancy, mode) };
         let terms = &Terms { mode, ..terms };
         hold.set_role(Role::Proxy);
         let attempt =

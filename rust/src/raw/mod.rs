@@ -26,8 +26,8 @@ pub use self::region::{RawRegion, this_thread};
 pub use self::several::{MOST_REGIONS, TaskAll, TaskChoice, choose, enter_all};
 pub use self::task::TaskEntry;
 pub use crate::call::{
-    Executor, Goal, Host, Identity, Lent, Mode, Native, Outcome, Predicate, RawToken, Relation,
-    Request, Role, Runtime, Terms, WaiterInfo, identity_of_field,
+    Executor, Goal, Host, Identity, Lent, Locator, Mode, Native, Outcome, Predicate, RawToken,
+    Relation, Request, Role, Runtime, Terms, WaiterInfo, identity_of_field,
 };
 pub use crate::engines::shared::{HEADER_SIZE, Refusal};
 pub use crate::wait::{Deadline, Timeout};

@@ -99,7 +99,7 @@ impl<R: Request> TaskEntry<R> {
                 return Poll::Ready(Err(Error::Deadlock));
             }
             // SAFETY: the caller's promise.
-            unsafe { self.begin(region, &terms) };
+            unsafe { self.begin(region, &terms, host) };
         }
         // SAFETY: the caller's promise.
         let poll = unsafe { self.try_entering(region, relay, &terms, host) };
@@ -112,11 +112,13 @@ impl<R: Request> TaskEntry<R> {
     /// # Safety
     ///
     /// As for [`poll`](Self::poll).
-    unsafe fn begin(&mut self, region: &RawRegion, terms: &Terms<'_>) {
+    unsafe fn begin(&mut self, region: &RawRegion, terms: &Terms<'_>, host: &impl Host) {
         if watch::is_on(region) {
             // SAFETY: the task keeps the request alive for it, and the queue never evaluates a
             // task's request once the region has moved.
-            let watched = unsafe { Watched::new(region, Erased::new(self.request())).unbound() };
+            let watched = unsafe {
+                Watched::new(region, Erased::new(self.request()), host.locator()).unbound()
+            };
             self.task.watched.get_or_init(|| watched).lend();
         }
         // SAFETY: the token outlives the attempt, and the slot is on the heap.
@@ -193,7 +195,7 @@ impl<R: Request> TaskEntry<R> {
         task.waker.clear();
         // SAFETY: the caller's promise, and the task keeps the request alive while the queue has it.
         unsafe {
-            self.begin(region, &terms);
+            self.begin(region, &terms, host);
             let mut call = self.call(&task, region, &terms, host);
             relay.stand_by(&mut call, &mut self.wait, &task);
             self.seniority = Some(call.seniority);

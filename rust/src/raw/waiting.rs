@@ -36,7 +36,7 @@ impl RawRegion {
         let watched = matches!(tried, Tried::Nothing) && watch::is_on(self);
         let attempt =
             |request: Erased<'_>| self.try_or_wait(self.call(request, terms, host), tried);
-        if watched { watch::enter(self, request, terms, attempt) } else { attempt(request) }
+        if watched { watch::enter(self, request, terms, host, attempt) } else { attempt(request) }
     }
 
     fn try_or_wait<'r>(

@@ -10,6 +10,7 @@
 //! | `thread_id` | names this thread: not 0, a multiple of 4, the same in every copy of the library |
 //! | `thread_handle` | turns such a name into the one that the system and its debuggers use |
 //! | `Descriptor` | is something for `poll` to watch, which turns readable at a given time. Windows has none. |
+//! | `keeping_errno` | runs other code, and then restores `errno` or Windows' last error |
 //! | `switch` | says whether an environment variable starts with other than `0`, unless it is unset or empty |
 //! | `cpu_count`, `has_small_quota` | say how much of the processor this process has. Only Linux is asked. |
 //!
@@ -64,6 +65,11 @@ pub(crate) use descriptor::Descriptor;
 mod windows;
 #[cfg(all(windows, not(loom)))]
 pub(crate) use windows::*;
+
+#[cfg(loom)]
+pub(crate) fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
+    call()
+}
 
 #[cfg(loom)]
 pub(crate) mod model;

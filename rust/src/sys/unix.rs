@@ -40,7 +40,7 @@ pub(super) fn errno() -> *mut libc::c_int {
     unsafe { location() }
 }
 
-pub(super) fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
+pub(crate) fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
     // SAFETY: `errno` is this thread's own.
     let saved = unsafe { *errno() };
     let result = call();

@@ -35,7 +35,7 @@ pub(crate) fn wait(word: &AtomicU32, expected: u32, _: Priority, deadline: Optio
         end.saturating_sub(now()).div_ceil(1_000_000).min(u64::from(INFINITE - 1)) as u32
     });
     // SAFETY: both values are readable, and of the size given.
-    keeping_last_error(|| unsafe { WaitOnAddress(word, &expected, size_of::<u32>(), millis) });
+    keeping_errno(|| unsafe { WaitOnAddress(word, &expected, size_of::<u32>(), millis) });
     // Nothing promises that a sleeper that reports a timeout has not used up a wake-up as well.
     true
 }
@@ -80,14 +80,14 @@ pub(crate) fn switch(variable: &CStr) -> Option<bool> {
 
     let mut value = [0; SIZE as usize];
     // SAFETY: the name ends with a NUL, and `value` is writable for the size given.
-    let length = keeping_last_error(|| unsafe {
+    let length = keeping_errno(|| unsafe {
         GetEnvironmentVariableA(variable.as_ptr(), value.as_mut_ptr(), SIZE)
     });
     // A value that does not fit is not copied.
     (length > 0).then_some(length >= SIZE || value[0] != b'0')
 }
 
-fn keeping_last_error<R>(call: impl FnOnce() -> R) -> R {
+pub(crate) fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
     let saved = GetLastError();
     let result = call();
     SetLastError(saved);

@@ -184,6 +184,7 @@ impl Semaphore {
     }
 
     /// Makes every thread in [`lower_unless`](Self::lower_unless) ask its `stop` again.
+    #[inline(never)]
     pub(crate) fn interrupt(&self) {
         // Release: pairs with the load in `lower_unless`.
         self.0.fetch_add(ONE_INTERRUPT, Release);

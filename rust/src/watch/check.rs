@@ -1,5 +1,6 @@
 //! Check mode, which `WHENLOCK_CHECK=1` switches on. It reports to standard error, and goes on.
 
+use std::backtrace::Backtrace;
 use std::cell::RefCell;
 use std::collections::{BTreeSet, VecDeque};
 use std::io::Write;
@@ -8,13 +9,17 @@ use std::sync::{Mutex, TryLockError};
 
 use super::name::RegionName;
 use super::observed::Observed;
-use crate::call::Terms;
+use super::place::Place;
 use crate::call::read_holds::Moved;
+use crate::call::{Locator, Terms};
 use crate::sys::{self, races};
 use crate::wait::Timeout;
 
 /// Regions that a thread holds beyond this many take no part in the checks.
 const TRACKED: usize = 16;
+
+/// Each takes about a kilobyte, and a program may go on making regions for ever.
+const PLACES_KEPT: usize = 4096;
 
 type Holds = [Option<(RegionName, Option<Moved>)>; TRACKED];
 
@@ -49,14 +54,21 @@ impl Pairs {
 struct Findings {
     /// Each region, with those that have been waited for from inside it.
     order: Pairs,
-    reported: BTreeSet<String>,
+    /// Where each of the first [`PLACES_KEPT`] of those pairs was first seen.
+    places: Vec<(RegionName, RegionName, Place)>,
+    /// Sorted.
+    reported: Vec<String>,
 }
 
 /// Runs `work` on the findings, unless their lock cannot be had, as in the child of a fork that
 /// caught another thread with it.
-fn with_findings(work: impl FnOnce(&mut Findings)) {
-    static FINDINGS: Mutex<Findings> =
-        Mutex::new(Findings { order: Pairs(BTreeSet::new()), reported: BTreeSet::new() });
+#[inline(never)]
+fn with_findings(work: &mut dyn FnMut(&mut Findings)) {
+    static FINDINGS: Mutex<Findings> = Mutex::new(Findings {
+        order: Pairs(BTreeSet::new()),
+        places: Vec::new(),
+        reported: Vec::new(),
+    });
 
     races::ignore(&FINDINGS);
     let give_up = Timeout::from_nanos(1_000_000_000).start();
@@ -64,7 +76,7 @@ fn with_findings(work: impl FnOnce(&mut Findings)) {
         match FINDINGS.try_lock() {
             Ok(mut findings) => {
                 races::acquire(&FINDINGS);
-                work(&mut findings);
+                sys::keeping_errno(|| work(&mut findings));
                 return races::release(&FINDINGS);
             }
             Err(TryLockError::WouldBlock) if !give_up.has_passed() => sys::yield_now(),
@@ -74,15 +86,17 @@ fn with_findings(work: impl FnOnce(&mut Findings)) {
 }
 
 impl Findings {
-    fn report(&mut self, finding: String) {
-        let line = format!("whenlock: {finding}\n");
-        if self.reported.insert(finding) {
+    /// `details` is asked only the first time, since looking a place up is slow.
+    fn report(&mut self, finding: String, details: &dyn Fn(&Self) -> String) {
+        if let Err(index) = self.reported.binary_search(&finding) {
+            let line = format!("whenlock: {finding}{}\n", details(self));
             let _ = std::io::stderr().write_all(line.as_bytes());
+            self.reported.insert(index, finding);
         }
     }
 
-    /// A chain of regions from `from` to `to`, each waited for from inside the one before.
-    fn chain(&self, from: RegionName, to: RegionName) -> Option<String> {
+    /// A chain of regions from `to` back to `from`, each waited for from inside the next.
+    fn chain(&self, from: RegionName, to: RegionName) -> Option<Vec<RegionName>> {
         // Breadth first. Each region that has been reached is paired with the one that it was reached from.
         let (mut reached, mut due) = (Pairs::default(), VecDeque::from([from]));
         while reached.partners(to).next().is_none() {
@@ -94,19 +108,49 @@ impl Findings {
                 }
             }
         }
-        let back = std::iter::successors(Some(to), |&region| reached.partners(region).next());
-        back.map(|region| region.to_string()).reduce(|rest, outer| format!("{outer}, then {rest}"))
+        Some(std::iter::successors(Some(to), |&region| reached.partners(region).next()).collect())
     }
 
-    fn note_order(&mut self, outer: RegionName, inner: RegionName) {
-        if self.order.0.insert((outer, inner))
-            && let Some(chain) = self.chain(inner, outer)
-        {
-            self.report(format!(
-                "lock-order cycle: a thread is entering {inner} from inside {outer}, but the order has also been {chain}"
-            ));
+    fn note_order(&mut self, outer: RegionName, inner: RegionName, place: Place) {
+        self.order.0.insert((outer, inner));
+        if let Some(chain) = self.chain(inner, outer) {
+            let names = chain.iter().rev().skip(1).map(|region| format!(", then {region}"));
+            let names: String = names.collect();
+            let finding = format!(
+                "lock-order cycle: a thread is entering {inner} from inside {outer}, but the order has also been {inner}{names}"
+            );
+            self.report(finding, &|findings| {
+                let is_last_step = |it: &&(_, _, _)| (it.0, it.1) == (chain[1], chain[0]);
+                let earlier = findings.places.iter().find(is_last_step);
+                let (earlier, now) =
+                    (earlier.map(|it| it.2.describe()).unwrap_or_default(), place.describe());
+                if now.is_empty() {
+                    earlier
+                } else {
+                    format!("{earlier}, and is now the other way round{now}")
+                }
+            });
+        }
+        if self.places.len() < PLACES_KEPT {
+            self.places.push((outer, inner, place));
         }
     }
+}
+
+/// Where the calling thread is.
+fn locate(locator: Option<Locator>) -> Place {
+    let mut place = Place::Text(locator.map(|locate| locate()).unwrap_or_default());
+    if locator.is_none() {
+        // The standard library has a lock for this, which race detectors do not understand.
+        with_findings(&mut |_| place = Place::Native(Backtrace::force_capture()));
+    }
+    place
+}
+
+/// A call that may come to wait for its guard while its thread holds another region.
+pub(super) struct Nested {
+    other: RegionName,
+    place: Place,
 }
 
 /// 50 ms, or longer in a long line, so that the looks stay a small part of the work. It was chosen
@@ -115,13 +159,14 @@ pub(super) fn retest_interval(waiting: u32) -> Timeout {
     Timeout::from_nanos(u64::from(waiting).max(100) * 500_000)
 }
 
-/// Checks the order in which this thread takes regions. Returns another that it holds, if it may
-/// come to wait for a guard.
+/// Checks the order in which this thread takes regions.
 pub(super) fn before_wait(
     region: &dyn Observed,
     terms: &Terms<'_>,
     inside: bool,
-) -> Option<RegionName> {
+    has_guard: bool,
+    locator: Option<Locator>,
+) -> Option<Nested> {
     // A try cannot take part in a deadlock, but a wait from inside has to come back.
     let is_try = terms.timeout == Timeout::ZERO;
     if is_try && !inside {
@@ -133,9 +178,16 @@ pub(super) fn before_wait(
         held.filter(|other| other.address != wanted.address).collect()
     });
     for &other in &others {
-        with_findings(|findings| findings.note_order(other, wanted));
+        let mut is_new = false;
+        with_findings(&mut |findings| is_new = !findings.order.0.contains(&(other, wanted)));
+        if let mut place @ Some(_) = is_new.then(|| locate(locator)) {
+            with_findings(&mut |findings| {
+                _ = place.take().map(|it| findings.note_order(other, wanted, it))
+            });
+        }
     }
-    others.last().copied().filter(|_| !terms.only_if && !is_try)
+    let may_wait = has_guard && !terms.only_if && !is_try && !terms.nested;
+    others.last().filter(|_| may_wait).map(|&other| Nested { other, place: locate(locator) })
 }
 
 pub(super) fn hold(region: &dyn Observed) {
@@ -158,21 +210,23 @@ pub(super) fn make_movable(address: usize, moved: &Moved) {
     });
 }
 
-pub(super) fn report_outside_change(region: &dyn Observed, label: usize) {
-    with_findings(|findings| {
-        findings.report(format!(
-            "a guard turned true while no body ran in {} (guard at {label:#x}). It reads something that changes \
-             outside the region, such as a flag or the clock, so without check mode it can hang",
-            RegionName::of(region)
-        ));
-    });
+fn report(finding: String, place: &Place) {
+    with_findings(&mut |findings| findings.report(finding.clone(), &|_| place.describe()));
 }
 
-pub(super) fn report_nested_wait(region: &dyn Observed, other: RegionName) {
-    with_findings(|findings| {
-        findings.report(format!(
-            "waiting on a guard of {} while holding {other}, which nobody can enter meanwhile",
-            RegionName::of(region)
-        ));
-    });
+/// For the thread that made the call.
+pub(super) fn report_outside_change(region: RegionName, label: usize, locator: Option<Locator>) {
+    let finding = format!(
+        "a guard turned true while no body ran in {region} (guard at {label:#x}). It reads something that changes \
+         outside the region, such as a flag or the clock, so without check mode it can hang"
+    );
+    report(finding, &locate(locator));
+}
+
+pub(super) fn report_nested_wait(region: &dyn Observed, Nested { other, place }: Nested) {
+    let region = RegionName::of(region);
+    let finding = format!(
+        "waiting on a guard of {region} while holding {other}, which nobody can enter meanwhile"
+    );
+    report(finding, &place);
 }

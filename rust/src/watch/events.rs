@@ -36,11 +36,13 @@ pub(crate) fn enter<'r>(
     region: &dyn Observed,
     request: Erased<'_>,
     terms: &Terms<'_>,
+    host: &impl Host,
     attempt: impl FnOnce(Erased<'_>) -> Result<Hold<'r>, Ended>,
 ) -> Result<Hold<'r>, Ended> {
-    let (watched, address) = (Watched::new(region, request), region.occupancy().address());
+    let (watched, address) =
+        (Watched::new(region, request, host.locator()), region.occupancy().address());
     if is_checking() {
-        watched.note_other_hold(check::before_wait(region, terms, false));
+        watched.before_wait(terms, false);
         check::hold(region);
     }
     let result = watched.during(attempt);
@@ -69,9 +71,9 @@ pub(crate) fn wait_inside<'r>(
     if !region.end_body(&hold, host) {
         return (hold, Err(Ended::Broken));
     }
-    let watched = Watched::new(region, request);
+    let watched = Watched::new(region, request, host.locator());
     if is_checking() {
-        watched.note_other_hold(check::before_wait(region, terms, true));
+        watched.before_wait(terms, true);
     }
     let result = watched.during(|request| attempt(hold, request));
     region.note_arrival();

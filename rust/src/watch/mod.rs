@@ -11,6 +11,7 @@ mod counters;
 mod events;
 mod name;
 mod observed;
+mod place;
 mod process;
 mod settings;
 mod several;

@@ -2,17 +2,17 @@
 
 use std::cell::Cell;
 
-use super::check;
+use super::check::{self, Nested};
 use super::events::is_on;
 use super::name::RegionName;
 use super::observed::Observed;
 use super::process::{is_checking, may_be_on};
-use crate::call::Terms;
+use crate::call::{Host, Locator, Terms};
 
-#[derive(Default)]
 pub(crate) struct SeveralWatched {
-    /// Another region that the caller holds, until that has been reported.
-    also_holding: Cell<Option<RegionName>>,
+    /// Until that has been reported.
+    nested: Cell<Option<Nested>>,
+    locator: Option<Locator>,
 }
 
 impl SeveralWatched {
@@ -22,17 +22,20 @@ impl SeveralWatched {
     pub(crate) fn begin<'r, R: Observed + 'r>(
         regions: impl Iterator<Item = &'r R> + Clone,
         threads_terms: Option<&Terms<'_>>,
+        host: &impl Host,
     ) -> Option<Self> {
         if !may_be_on() && !regions.clone().any(|region| region.occupancy().flags().is_watched()) {
             return None;
         }
-        let watched = Self::default();
-        for region in regions {
+        let watched = Self { nested: Cell::new(None), locator: host.locator() };
+        for (index, region) in regions.enumerate() {
             if is_on(region)
                 && is_checking()
                 && let Some(terms) = threads_terms
             {
-                watched.also_holding.set(check::before_wait(region, terms, false));
+                // One report of a nested wait is enough.
+                let nested = check::before_wait(region, terms, false, index == 0, watched.locator);
+                nested.into_iter().for_each(|nested| watched.nested.set(Some(nested)));
             }
         }
         Some(watched)
@@ -52,14 +55,14 @@ impl SeveralWatched {
     /// The guard at `label` was false, and is true now though no body has ended since.
     pub(crate) fn turned_true_unprompted(&self, region: &dyn Observed, label: usize) {
         if is_checking() {
-            check::report_outside_change(region, label);
+            check::report_outside_change(RegionName::of(region), label, self.locator);
         }
     }
 
     /// The caller is going to wait for a guard on `region`.
     pub(crate) fn waits_for_guard(&self, region: &dyn Observed) {
-        if let Some(other) = self.also_holding.take() {
-            check::report_nested_wait(region, other);
+        if let Some(nested) = self.nested.take() {
+            check::report_nested_wait(region, nested);
         }
     }
 

@@ -4,12 +4,13 @@
 
 use std::cell::Cell;
 use std::ptr::NonNull;
+use std::sync::OnceLock;
 
-use super::check;
+use super::check::{self, Nested};
 use super::name::RegionName;
 use super::observed::Observed;
 use super::process::is_checking;
-use crate::call::{Erased, Goal, Hold, Identity, Mode, Native, Request, Runtime};
+use crate::call::{Erased, Goal, Hold, Identity, Locator, Mode, Native, Request, Runtime, Terms};
 use crate::sys::races;
 
 pub(crate) struct Watched<'a> {
@@ -17,18 +18,27 @@ pub(crate) struct Watched<'a> {
     request: Erased<'a>,
     /// The region's count of exits when the guard was last found false.
     false_at: Cell<Option<u32>>,
-    /// Another region that the owner holds, until that has been reported.
-    also_holding: Cell<Option<RegionName>>,
+    /// It was then true at the same count. The owner reports that, since only it can say where it is.
+    turned_true_in: OnceLock<RegionName>,
+    locator: Option<Locator>,
+    /// Until that has been reported.
+    nested: Cell<Option<Nested>>,
     broke_invariant: Cell<bool>,
 }
 
 impl<'a> Watched<'a> {
-    pub(crate) fn new(region: &'a dyn Observed, request: Erased<'a>) -> Self {
+    pub(crate) fn new(
+        region: &'a dyn Observed,
+        request: Erased<'a>,
+        locator: Option<Locator>,
+    ) -> Self {
         Self {
             region,
             request,
             false_at: Cell::new(None),
-            also_holding: Cell::new(None),
+            turned_true_in: OnceLock::new(),
+            locator,
+            nested: Cell::new(None),
             broke_invariant: Cell::new(false),
         }
     }
@@ -41,8 +51,10 @@ impl<'a> Watched<'a> {
         unsafe { std::mem::transmute(self) }
     }
 
-    pub(super) fn note_other_hold(&self, other: Option<RegionName>) {
-        self.also_holding.set(other);
+    /// Tells check mode that a thread is going to wait, from `inside` or not.
+    pub(super) fn before_wait(&self, terms: &Terms<'_>, inside: bool) {
+        let has_guard = self.request.goal != Goal::Always;
+        self.nested.set(check::before_wait(self.region, terms, inside, has_guard, self.locator));
     }
 
     pub(super) fn broke_invariant(&self) -> bool {
@@ -67,6 +79,9 @@ impl<'a> Watched<'a> {
     /// Comes before its owner goes on.
     pub(crate) fn take_back(&self) {
         races::acquire(self);
+        if let Some(&region) = self.turned_true_in.get() {
+            check::report_outside_change(region, self.request.label, self.locator);
+        }
     }
 
     fn on_owners_behalf<R>(&self, work: impl FnOnce() -> R) -> R {
@@ -81,11 +96,10 @@ impl<'a> Watched<'a> {
     fn check(&self, holds: bool) {
         let exits = self.region.exits();
         if self.false_at.replace((!holds).then_some(exits)) == Some(exits) && holds {
-            check::report_outside_change(self.region, self.request.label);
+            self.turned_true_in.get_or_init(|| RegionName::of(self.region));
         }
-        if let Some(other) = self.also_holding.get().filter(|_| !holds) {
-            self.also_holding.set(None);
-            check::report_nested_wait(self.region, other);
+        if !holds && let Some(nested) = self.nested.take() {
+            check::report_nested_wait(self.region, nested);
         }
     }
 }

@@ -3,6 +3,8 @@
 #[macro_use]
 mod support;
 
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod check_mode;
 mod choosing;
 mod closing;
 mod contract;

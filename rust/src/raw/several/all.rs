@@ -46,7 +46,9 @@ pub unsafe fn enter_all(
         regions,
         // SAFETY: the caller's promise.
         guard: unsafe { Erased::new(request) },
-        tester: Tester { watched: SeveralWatched::begin(regions.iter().copied(), Some(&terms)) },
+        tester: Tester {
+            watched: SeveralWatched::begin(regions.iter().copied(), Some(&terms), host),
+        },
         false_at: FalseAt::default(),
     };
     match call.enter(&terms, host) {
@@ -214,6 +216,7 @@ impl<'a> All<'a> {
     }
 
     /// Takes `region` while the thread holds no other (A3).
+    #[inline(never)]
     fn take_alone(
         &self,
         region: &'a RawRegion,

@@ -86,7 +86,7 @@ impl TaskAll {
         let attempt = match &mut self.attempt {
             Some(attempt) => attempt,
             // SAFETY: the caller's promise.
-            none => none.insert(unsafe { Attempt::begin(regions, &terms) }?),
+            none => none.insert(unsafe { Attempt::begin(regions, &terms, host) }?),
         };
         attempt.slot.clear();
         // SAFETY: the caller's promise.
@@ -141,7 +141,11 @@ impl Attempt {
     /// # Safety
     ///
     /// The token outlives the attempt.
-    unsafe fn begin(regions: &[&RawRegion], terms: &Terms<'_>) -> Result<Self, Error> {
+    unsafe fn begin(
+        regions: &[&RawRegion],
+        terms: &Terms<'_>,
+        host: &impl Host,
+    ) -> Result<Self, Error> {
         joint::check_count(regions.len(), terms)?;
         joint::sorted(regions, true)?;
         regions.iter().for_each(|region| region.occupancy.begin_wait());
@@ -150,7 +154,7 @@ impl Attempt {
             // SAFETY: the caller's promise, and the slot is on the heap.
             _subscription: terms.token.map(|token| unsafe { Subscription::new(token, &slot) }),
             slot,
-            tester: Tester { watched: SeveralWatched::begin(regions.iter().copied(), None) },
+            tester: Tester { watched: SeveralWatched::begin(regions.iter().copied(), None, host) },
             false_at: FalseAt::default(),
             listeners: regions.iter().map(|_| None).collect(),
             awaited: None,

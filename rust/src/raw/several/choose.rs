@@ -63,7 +63,7 @@ unsafe fn choose_slowly<'r, R: Request + Copy>(
     host: &impl Host,
 ) -> Result<(usize, Outcome), Error> {
     let regions = order.arms().map(|index| arm(index).0);
-    let tester = Tester { watched: SeveralWatched::begin(regions.clone(), Some(terms)) };
+    let tester = Tester { watched: SeveralWatched::begin(regions.clone(), Some(terms), host) };
     // SAFETY: the caller's promise.
     let arms = &unsafe { Arms::new(arm, order, tester, role) };
     let (index, result) = Sleeper::run(regions, Span::Any, terms, host, |sleeper| {

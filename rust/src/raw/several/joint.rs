@@ -34,6 +34,7 @@ pub(super) fn check_region(region: &RawRegion, is_task: bool) -> Result<(), Erro
 }
 
 /// `regions` in the order of their addresses, if they can be entered together.
+#[inline(never)]
 pub(super) fn sorted<'r>(
     regions: &[&'r RawRegion],
     is_task: bool,
