@@ -5,9 +5,9 @@
 use std::fmt;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use crate::raw::{Deadline, RawToken};
+use crate::raw::{Deadline, RawToken, Timeout};
 
 /// Ends any number of waits, on any number of regions, from any thread.
 ///
@@ -31,6 +31,8 @@ pub struct CancelToken(Arc<Family>);
 struct Family {
     raw: NonNull<RawToken>,
     parent: Option<CancelToken>,
+    /// The raw token's is on another clock, from which an `Instant` would not come back the same.
+    deadline: Option<Instant>,
 }
 
 // SAFETY: it owns a `RawToken`, which is both.
@@ -45,7 +47,7 @@ impl CancelToken {
     /// assert!(!whenlock::CancelToken::new().is_cancelled());
     /// ```
     pub fn new() -> Self {
-        Self::from_parts(None, Deadline::NEVER)
+        Self::ending(None, None)
     }
 
     /// A token that also cancels itself at `deadline`.
@@ -54,7 +56,7 @@ impl CancelToken {
     /// assert!(whenlock::CancelToken::until(std::time::Instant::now()).is_cancelled());
     /// ```
     pub fn until(deadline: Instant) -> Self {
-        Self::from_parts(None, deadline.into())
+        Self::ending(None, Some(deadline))
     }
 
     /// A token that is cancelled with this one, and can be cancelled alone.
@@ -66,7 +68,7 @@ impl CancelToken {
     /// assert!(request.is_cancelled());
     /// ```
     pub fn child(&self) -> Self {
-        Self::from_parts(Some(self), Deadline::NEVER)
+        Self::ending(Some(self), None)
     }
 
     /// A [`child`](Self::child) that also cancels itself at `deadline`.
@@ -77,7 +79,7 @@ impl CancelToken {
     /// assert!(request.is_cancelled() && !server.is_cancelled());
     /// ```
     pub fn child_until(&self, deadline: Instant) -> Self {
-        Self::from_parts(Some(self), deadline.into())
+        Self::ending(Some(self), Some(deadline))
     }
 
     /// Cancels this token and its descendants, for good.
@@ -100,14 +102,73 @@ impl CancelToken {
         self.raw().is_cancelled()
     }
 
+    /// When it cancels itself: at the earliest of its own deadline and its ancestors'.
+    ///
+    /// ```
+    /// let end = std::time::Instant::now();
+    /// assert_eq!(whenlock::CancelToken::until(end).child().deadline(), Some(end));
+    /// ```
+    pub fn deadline(&self) -> Option<Instant> {
+        self.0.deadline
+    }
+
+    /// Blocks the thread until the token is cancelled.
+    ///
+    /// ```
+    /// let stop = whenlock::CancelToken::new();
+    /// std::thread::scope(|threads| {
+    ///     threads.spawn(|| stop.cancel());
+    ///     stop.wait();
+    /// });
+    /// ```
+    pub fn wait(&self) {
+        self.sleep(Deadline::NEVER);
+    }
+
+    /// Blocks the thread for `timeout`, or until the token is cancelled, and says whether it is.
+    ///
+    /// ```
+    /// let stop = whenlock::CancelToken::new();
+    /// while !stop.wait_for(std::time::Duration::from_millis(1)) {
+    ///     stop.cancel(); // or some work to do every millisecond
+    /// }
+    /// ```
+    pub fn wait_for(&self, timeout: Duration) -> bool {
+        self.sleep(Timeout::from(timeout).start())
+    }
+
+    /// [`wait_for`](Self::wait_for) with a deadline.
+    ///
+    /// ```
+    /// assert!(!whenlock::CancelToken::new().wait_until(std::time::Instant::now()));
+    /// ```
+    pub fn wait_until(&self, deadline: Instant) -> bool {
+        self.sleep(deadline.into())
+    }
+
+    fn sleep(&self, deadline: Deadline) -> bool {
+        self.raw().sleep(deadline);
+        self.is_cancelled()
+    }
+
+    fn ending(parent: Option<&Self>, own: Option<Instant>) -> Self {
+        let earliest = own.into_iter().chain(parent.and_then(Self::deadline)).min();
+        Self::build(parent, own.map_or(Deadline::NEVER, Deadline::from), earliest)
+    }
+
+    /// For a binding, which has no `Instant`s, and reads the deadline from the raw token.
     #[doc(hidden)]
     pub fn from_parts(parent: Option<&Self>, deadline: Deadline) -> Self {
+        Self::build(parent, deadline, None)
+    }
+
+    fn build(parent: Option<&Self>, deadline: Deadline, instant: Option<Instant>) -> Self {
         let raw = NonNull::from(Box::leak(Box::new(RawToken::new(deadline))));
         if let Some(parent) = parent {
             // SAFETY: the token is new, and it keeps its parent until it is retired.
             unsafe { RawToken::nest(raw, parent.raw()) };
         }
-        Self(Arc::new(Family { raw, parent: parent.cloned() }))
+        Self(Arc::new(Family { raw, parent: parent.cloned(), deadline: instant }))
     }
 
     #[doc(hidden)]

@@ -25,5 +25,6 @@ mod several;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod shared;
 mod tasks;
+mod tokens;
 mod turns;
 mod waiting_inside;
