@@ -49,6 +49,15 @@ def test_the_version_is_cargos():
     assert f'version = "{whenlock.__version__}"' in (ROOT / "Cargo.toml").read_text()
 
 
+def test_the_package_has_a_copy_of_every_header():
+    def contents(folder):
+        return {path.name: path.read_bytes() for path in folder.glob("whenlock*")}
+
+    copies = Path(whenlock.get_include())
+    assert contents(copies) == contents(ROOT / "include")
+    assert not any(path.is_symlink() for path in copies.iterdir())
+
+
 def test_an_extension_builds_against_the_package_alone(tmp_path):
     includes = [f"-I{whenlock.get_include()}", "-isystem", sysconfig.get_path("include")]
     source = Path(__file__).with_name("extension.c")

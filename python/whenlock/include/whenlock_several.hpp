@@ -1,1 +1,0 @@
-../../../include/whenlock_several.hpp
