@@ -137,7 +137,7 @@ test-python: $(LIBRARIES) python
 # Longer checks
 
 MINUTES ?= 10
-ENTRIES ?= 0
+WAITS ?= 0
 KILLS ?= 10000
 
 models: loom
@@ -150,7 +150,7 @@ mutants:
 	$(PYTHON) .ci/mutants.py
 
 soak:
-	$(CARGO) run --locked --profile checked --example soak -- $(MINUTES) $(ENTRIES) $(SEED)
+	$(CARGO) run --locked --profile checked --example soak -- $(MINUTES) $(WAITS) $(SEED)
 
 soak-kills: $(LIBRARIES) python
 	$(VENV)/python python/tests/soak_kills.py $(KILLS)

@@ -1,8 +1,9 @@
-//! Mixes every operation with injected delays, until a number of minutes or of entries is reached.
+//! Mixes every operation with injected delays. It stops after MINUTES, or once WAITS entries have had to
+//! wait, a tenth of that many on `rem`.
 //!
-//! usage: soak MINUTES [ENTRIES [SEED]]
+//! usage: soak MINUTES [WAITS [SEED]]
 //!
-//! Each short episode draws its shelves' engines, a crowd and a mix. Half of its threads put items on
+//! Each episode draws its shelves' engines, a crowd and a mix. Half of its threads put items on
 //! a shelf and half take them. Every call that gives up is made again, sooner or later with no limit,
 //! so a lost wake-up is a stall, and the watchdog then prints the seed and the waiters.
 
@@ -67,22 +68,42 @@ struct Episode {
     variety: u64,
 }
 
+fn draw_engine(random: &mut Random) -> Engine {
+    if random.one_in(4) { Engine::Rem } else { Engine::Relay }
+}
+
 impl Episode {
     fn draw(random: &mut Random) -> Self {
-        let shelves = if random.one_in(2) { 2 + random.below(MOST_SHELVES as u64 - 1) } else { 1 };
-        let engine = |_| if random.one_in(4) { Engine::Rem } else { Engine::Relay };
-        let engines: Vec<_> = (0..shelves).map(engine).collect();
-        // A calm episode is long and mostly runs. A wild one is short and mostly waits.
-        let calm = engines == [Engine::Relay] && random.one_in(2);
-        let pairs = 1 << random.below(5);
-        Self {
-            engines,
-            pairs,
-            capacity: if calm { 64 << random.below(5) } else { 1 << random.below(4) },
-            rounds: if calm { 500_000 } else { 400 } / pairs,
-            delays: if calm { 20_000 } else { 4 << random.below(6) },
-            variety: if calm { 200 } else { 2 },
+        match random.below(16) {
+            0 => Self::calm(random),
+            1..=4 => Self::cramped(random),
+            _ => Self::wild(random),
         }
+    }
+
+    /// It is long, and calls seldom wait.
+    fn calm(random: &mut Random) -> Self {
+        let (engines, pairs) = (vec![Engine::Relay], 1 << random.below(5));
+        let (capacity, rounds) = (64 << random.below(5), 200_000 / pairs);
+        Self { engines, pairs, capacity, rounds, delays: 20_000, variety: 200 }
+    }
+
+    /// It is long, and there is room for one item, so most calls wait.
+    fn cramped(random: &mut Random) -> Self {
+        let (engines, pairs) =
+            (vec![draw_engine(random)], 1 + random.below(4) / 2 * random.below(4));
+        // Every exit from `rem` wakes the whole crowd.
+        let rounds = if engines == [Engine::Rem] { 50_000 / pairs.pow(3) } else { 50_000 / pairs };
+        Self { engines, pairs, capacity: 1, rounds, delays: 2_000, variety: 20 }
+    }
+
+    /// It is short, and half of the calls take an unusual form.
+    fn wild(random: &mut Random) -> Self {
+        let shelves = if random.one_in(2) { 2 + random.below(MOST_SHELVES as u64 - 1) } else { 1 };
+        let engines = (0..shelves).map(|_| draw_engine(random)).collect();
+        let (pairs, capacity) = (1 << random.below(5), 1 << random.below(4));
+        let (rounds, delays) = (400 / pairs, 4 << random.below(6));
+        Self { engines, pairs, capacity, rounds, delays, variety: 2 }
     }
 }
 
@@ -356,10 +377,9 @@ fn play(regions: &[Region<Shelf>], episode: &Episode, seed: u64) -> Tally {
 fn main() {
     let mut numbers = std::env::args()
         .skip(1)
-        .map(|word| word.parse::<f64>().expect("usage: soak MINUTES [ENTRIES [SEED]]"));
+        .map(|word| word.parse::<f64>().expect("usage: soak MINUTES [WAITS [SEED]]"));
     let end = Instant::now() + Duration::from_secs_f64(60.0 * numbers.next().unwrap_or(1.0));
-    let enough =
-        numbers.next().filter(|&entries| entries > 0.0).map_or(u64::MAX, |entries| entries as u64);
+    let enough = numbers.next().filter(|&waits| waits > 0.0).map_or(u64::MAX, |waits| waits as u64);
     let first_seed = numbers
         .next()
         .map_or_else(|| SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs(), |seed| seed as u64);
@@ -372,7 +392,7 @@ fn main() {
     }));
 
     let (mut tally, mut seed) = (Tally::default(), first_seed);
-    while tally.entries < enough && Instant::now() < end {
+    while (tally.waited < enough || tally.waited_on_rem < enough / 10) && Instant::now() < end {
         let episode = &Episode::draw(&mut Random(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
         let shelf =
             |(index, &engine)| Region::with_engine(Shelf { index, ..Shelf::default() }, engine);
