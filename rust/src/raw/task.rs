@@ -302,12 +302,24 @@ impl RawRegion {
     /// # Safety
     ///
     /// That task holds the region in `mode`, and will not use it.
-    pub(super) unsafe fn take_from_task(&self, mode: Mode, role: Role) {
+    pub unsafe fn take_from_task(&self, mode: Mode, role: Role) {
         // SAFETY: the caller's promise.
         let hold = unsafe { Hold::new(&self.occupancy, mode) };
         hold.occupy();
         hold.give_to_caller(role);
         watch::take_over(self);
+    }
+
+    /// Makes a task the holder, in place of the calling thread.
+    ///
+    /// # Safety
+    ///
+    /// This thread holds the region in `mode`, outside any guard, and will not use that hold again.
+    /// The engine is `relay`.
+    pub unsafe fn pass_to_task(&self, mode: Mode, host: &impl Host) {
+        // SAFETY: the caller's promise.
+        give_to_task(unsafe { Hold::new(&self.occupancy, mode) }, host);
+        watch::pass_on(self);
     }
 
     /// Leaves on behalf of a task. Returns whether the invariant held.

@@ -108,3 +108,10 @@ pub(crate) fn take_over(region: &dyn Observed) {
         check::hold(region);
     }
 }
+
+/// The calling thread's hold has become a task's.
+pub(crate) fn pass_on(region: &dyn Observed) {
+    if is_checking() {
+        check::let_go(region.occupancy().address());
+    }
+}
