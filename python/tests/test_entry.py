@@ -19,7 +19,7 @@ class Thing:
 
 def test_when_takes_its_arguments_as_its_signature_says():
     region = Region(1)
-    signature = "(guard=None, *, timeout=None, deadline=None, token=None)"
+    signature = "(guard=None, *, timeout=None, deadline=None, token=None, nested=False)"
     assert str(inspect.signature(region.when)) == signature
     assert region.when(None, token=None, deadline=None).run(identity) == 1
     with pytest.raises(TimeoutError):

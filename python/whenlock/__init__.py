@@ -26,6 +26,7 @@ from whenlock._native import (
     NotHeld,
     OwnerDied,
     Region,
+    Timeout,
     Unsupported,
 )
 from whenlock._native import __version__ as __version__
@@ -46,6 +47,7 @@ __all__ = [
     "OwnerDied",
     "Region",
     "SharedRegion",
+    "Timeout",
     "Unsupported",
     "choose",
     "choose_async",
@@ -56,7 +58,7 @@ __all__ = [
 
 
 def get_include() -> str:
-    """The directory with `whenlock.h` and `whenlock.hpp`, for building an extension."""
+    """The directory with the C and C++ headers, for building an extension."""
     return str(_Path(__file__).with_name("include"))
 
 

@@ -28,6 +28,7 @@ __all__ = [
     "NotHeld",
     "OwnerDied",
     "Region",
+    "Timeout",
     "Unsupported",
     "_Hold",
     "_Segment",
@@ -58,6 +59,7 @@ class GuardFalse(Exception): ...
 class InvariantError(AssertionError): ...
 class NotHeld(RuntimeError): ...
 class OwnerDied(Exception): ...
+class Timeout(TimeoutError): ...
 class Unsupported(RuntimeError): ...
 
 @final
@@ -72,6 +74,12 @@ class CancelToken:
     def cancel(self) -> None: ...
     @property
     def cancelled(self) -> bool: ...
+    @property
+    def deadline(self) -> float | None: ...
+    def wait(self, timeout: float | None = None, *, deadline: float | None = None) -> bool: ...
+    def wait_async(
+        self, timeout: float | None = None, *, deadline: float | None = None
+    ) -> _Soon[bool]: ...
 
 @final
 class Entry(Generic[_T]):
@@ -137,6 +145,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> Entry[_T]: ...
     def read(
         self,
@@ -145,6 +154,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> Entry[_T]: ...
     def enter_if(
         self,
@@ -163,6 +173,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> Entry[_T]: ...
     def when_not_equal(
         self,
@@ -173,6 +184,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> Entry[_T]: ...
     def when_at_least(
         self,
@@ -183,6 +195,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> Entry[_T]: ...
     def when_at_most(
         self,
@@ -193,6 +206,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> Entry[_T]: ...
     def run(
         self,
@@ -202,6 +216,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> _R: ...
     @overload
     def run_async(
@@ -212,6 +227,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> _Soon[_R]: ...
     @overload
     def run_async(
@@ -222,6 +238,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> _Soon[_R]: ...
     def wait(
         self,
@@ -230,6 +247,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> _T: ...
     def wait_async(
         self,
@@ -238,6 +256,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> _Soon[_T]: ...
     def choose(
         self,
@@ -246,6 +265,7 @@ class Region(Generic[_T]):
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
+        nested: bool = False,
     ) -> tuple[int, _R]: ...
     def close(self) -> None: ...
     @property
@@ -384,10 +404,19 @@ def _when_all(
     timeout: float | None,
     deadline: float | None,
     token: CancelToken | None,
+    nested: bool,
 ) -> JointEntry: ...
 def _choose(
-    arms: object, timeout: float | None, deadline: float | None, token: CancelToken | None
+    arms: object,
+    timeout: float | None,
+    deadline: float | None,
+    token: CancelToken | None,
+    nested: bool,
 ) -> tuple[int, Any]: ...
 def _choose_async(
-    arms: object, timeout: float | None, deadline: float | None, token: CancelToken | None
+    arms: object,
+    timeout: float | None,
+    deadline: float | None,
+    token: CancelToken | None,
+    nested: bool,
 ) -> _Soon[tuple[int, Any]]: ...

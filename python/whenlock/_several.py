@@ -31,6 +31,7 @@ def when_all(  # type: ignore[overload-overlap]
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> JointEntry[A]: ...
 @overload
 def when_all(  # type: ignore[overload-overlap]
@@ -40,6 +41,7 @@ def when_all(  # type: ignore[overload-overlap]
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> JointEntry[A, B]: ...
 @overload
 def when_all(  # type: ignore[overload-overlap]
@@ -49,6 +51,7 @@ def when_all(  # type: ignore[overload-overlap]
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> JointEntry[A, B, C]: ...
 @overload
 def when_all(  # type: ignore[overload-overlap]
@@ -58,6 +61,7 @@ def when_all(  # type: ignore[overload-overlap]
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> JointEntry[A, B, C, D]: ...
 @overload
 def when_all(
@@ -67,6 +71,7 @@ def when_all(
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> _UntypedJointEntry: ...
 @overload
 def when_all(
@@ -76,6 +81,7 @@ def when_all(
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> _UntypedJointEntry: ...
 def when_all(
     regions: Iterable[Region[Any]],
@@ -84,6 +90,7 @@ def when_all(
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> JointEntry:
     """For `with` or `async with`: enter all `regions` when `guard(*states)` is true.
 
@@ -97,7 +104,7 @@ def when_all(
     It takes from 1 to 1,024 different regions, and no `SharedRegion`. Pass a tuple of up to four,
     and a type checker knows the type of each state.
     """
-    return _when_all(regions, guard, timeout, deadline, token)
+    return _when_all(regions, guard, timeout, deadline, token, nested)
 
 
 def choose(
@@ -106,6 +113,7 @@ def choose(
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> tuple[int, R]:
     """Wait until some arm's guard is true on that arm's region, and run exactly that arm's body.
 
@@ -119,7 +127,7 @@ def choose(
     the caller is inside any of the regions. The limits are those of `Region.when`. It takes from 1
     to 1,024 arms, and no `SharedRegion`.
     """
-    return _choose(arms, timeout, deadline, token)
+    return _choose(arms, timeout, deadline, token, nested)
 
 
 @overload
@@ -129,6 +137,7 @@ def choose_async(
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> Coroutine[Any, Any, tuple[int, R]]: ...
 @overload
 def choose_async(
@@ -137,6 +146,7 @@ def choose_async(
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> Coroutine[Any, Any, tuple[int, R]]: ...
 def choose_async(
     arms: Iterable[_Arm[object]],
@@ -144,6 +154,7 @@ def choose_async(
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
+    nested: bool = False,
 ) -> Coroutine[Any, Any, tuple[int, Any]]:
     """`choose` for a task. If the body returns an awaitable, that is awaited inside its region."""
-    return _choose_async(arms, timeout, deadline, token)
+    return _choose_async(arms, timeout, deadline, token, nested)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import inspect
 import sys
 import weakref
@@ -10,21 +11,25 @@ from collections.abc import Awaitable, Callable, Coroutine
 from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from whenlock._native import Entry, JointEntry, NotHeld, Region, _enter, _Hold, _leave, _Wakeups
+from whenlock._native import (
+    Cancelled,
+    CancelToken,
+    Entry,
+    JointEntry,
+    NotHeld,
+    Region,
+    Timeout,
+    _enter,
+    _Hold,
+    _leave,
+    _Wakeups,
+)
 
 if TYPE_CHECKING:
     from whenlock._native import _Choice
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-if sys.version_info >= (3, 11):
-    Timeout = TimeoutError
-else:
-
-    class Timeout(TimeoutError, asyncio.TimeoutError):
-        """What `except` catches by either name, as it does from Python 3.11 on."""
-
 
 # By the id of its loop, which keeps it alive until the loop is closed.
 _wakeups: weakref.WeakValueDictionary[int, _Wakeups] = weakref.WeakValueDictionary()
@@ -101,6 +106,12 @@ async def choose(choice: _Choice, bodies: list[Callable[[Any], R | Awaitable[R]]
         return index, await value if inspect.isawaitable(value) else value
 
 
+async def wait_for_token(token: CancelToken, timeout: float | None, deadline: float | None) -> bool:
+    with contextlib.suppress(Cancelled, Timeout):
+        await Region(False).run_async(bool, id, timeout=timeout, deadline=deadline, token=token)
+    return token.cancelled
+
+
 def wait(entry: Entry[T]) -> Coroutine[Any, Any, T]:
     # The caller's hold is looked up now, since `wait_for` may run the coroutine in another task.
     return _wait(entry, _Hold.of_caller(entry))
@@ -118,7 +129,7 @@ async def _wait(entry: Entry[T], callers_hold: _Hold | None) -> T:
     except GeneratorExit:  # closed by the collector, so it cannot await
         raise
     except BaseException as error:
-        timed_out = isinstance(error, TimeoutError)
+        timed_out = isinstance(error, Timeout)
         await _come_back(entry, hold, after_the_others=timed_out)
         if timed_out and (inside := hold.test(entry)):
             return inside[0]

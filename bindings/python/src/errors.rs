@@ -6,6 +6,12 @@ use pyo3::prelude::*;
 use whenlock::Error;
 use whenlock::raw::RawRegion;
 
+create_exception!(
+    whenlock,
+    Timeout,
+    PyTimeoutError,
+    "The call's `timeout` or `deadline` passed before it could enter."
+);
 create_exception!(whenlock, Closed, PyException, "The region is closed.");
 create_exception!(
     whenlock,
@@ -45,10 +51,24 @@ create_exception!(
     "A body left the region's invariant false."
 );
 
+/// Before Python 3.11 asyncio has a `TimeoutError` of its own, and [`Timeout`] is both.
+pub(crate) fn init(py: Python<'_>) -> PyResult<()> {
+    if py.version_info() >= (3, 11) {
+        return Ok(());
+    }
+    let bases = (py.get_type::<PyTimeoutError>(), py.import("asyncio")?.getattr("TimeoutError")?);
+    py.get_type::<Timeout>().setattr("__bases__", bases)
+}
+
+#[cold]
+pub(crate) fn timed_out() -> PyErr {
+    Timeout::new_err(Error::Timeout.to_string())
+}
+
 #[cold]
 pub(crate) fn from_core(error: Error, region: &RawRegion) -> PyErr {
     match error {
-        Error::Timeout => PyTimeoutError::new_err(error.to_string()),
+        Error::Timeout => timed_out(),
         Error::Closed if region.is_orphaned() => PyRuntimeError::new_err(
             "another thread was inside this region when the process forked, so its state may be \
              half changed: make a new Region in the child, or fork from inside the region",

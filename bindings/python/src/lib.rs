@@ -32,7 +32,8 @@ mod _native {
     use super::*;
     #[pymodule_export]
     use crate::errors::{
-        Cancelled, Closed, Deadlock, GuardFalse, InvariantError, NotHeld, OwnerDied, Unsupported,
+        Cancelled, Closed, Deadlock, GuardFalse, InvariantError, NotHeld, OwnerDied, Timeout,
+        Unsupported,
     };
     #[pymodule_export]
     use crate::{
@@ -47,6 +48,7 @@ mod _native {
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
         module.add("__version__", env!("CARGO_PKG_VERSION"))?;
         cpython::init(module.py())?;
+        errors::init(module.py())?;
         lock::init(module)?;
         region::init(module)?;
         several::init(module)?;

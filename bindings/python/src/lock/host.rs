@@ -10,9 +10,9 @@ use std::time::Duration;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::IntoPyDict;
-use whenlock::raw::{Host, Runtime, Timeout};
+use whenlock::raw::{Deadline, Host, Locator, RawToken, Runtime, Timeout};
 
-use super::fork;
+use super::{fork, place};
 use crate::cpython::{self, Fallible, shutdown, threads};
 
 /// How long the main thread waits before it looks for signals. Ctrl-C is promised within 100 ms.
@@ -94,6 +94,18 @@ pub(super) fn runtime() -> Runtime {
     Runtime(cpython::interpreter_id())
 }
 
+/// Sleeps until `token` is cancelled, or until `end`.
+pub(crate) fn sleep_on(py: Python<'_>, token: &RawToken, end: Deadline) -> Fallible<()> {
+    let thread = Thread::new(py);
+    while !token.is_cancelled() && end.remaining() != Some(Duration::ZERO) {
+        thread.check_interrupts();
+        check_interruption()?;
+        let until = end.min(thread.interrupt_interval(false).start());
+        thread.detached(|| token.sleep(until));
+    }
+    Ok(())
+}
+
 /// A thread that is attached to the interpreter, for the length of one call.
 pub(super) struct Thread<'py> {
     py: Python<'py>,
@@ -131,6 +143,10 @@ unsafe impl Host for Thread<'_> {
     #[inline]
     fn runtime(&self) -> Runtime {
         runtime()
+    }
+
+    fn locator(&self) -> Option<Locator> {
+        Some(place::of_caller)
     }
 
     fn detached<R>(&self, work: impl FnOnce() -> R) -> R {

@@ -40,8 +40,8 @@ impl TaskWait {
         token: Option<&CancelToken>,
         executor: Executor,
     ) -> Fallible<Self> {
-        let Terms { timeout, deadline, mode, only_if, .. } = terms;
-        let terms = Terms { deadline, mode, only_if, ..Terms::within(timeout) };
+        let Terms { timeout, deadline, mode, only_if, nested, .. } = terms;
+        let terms = Terms { deadline, mode, only_if, nested, ..Terms::within(timeout) };
         let (terms, token) = match purpose {
             Purpose::Enter(_) => (terms, token),
             Purpose::Resume(hold) => (Terms { mode: hold.mode, ..terms }, token),

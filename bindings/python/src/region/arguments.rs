@@ -25,11 +25,12 @@ pub(super) fn engine(name: &str) -> PyResult<Engine> {
     }
 }
 
-/// What ends a wait.
+/// What ends a wait, and whether it is meant to be made from inside another region.
 pub(crate) struct Limits {
     timeout: Timeout,
     deadline: Deadline,
     token: Option<Py<CancelToken>>,
+    nested: bool,
 }
 
 impl Limits {
@@ -39,7 +40,8 @@ impl Limits {
         deadline: Option<&Object<'_>>,
         token: Option<&Object<'_>>,
     ) -> Fallible<Self> {
-        let mut limits = Self { timeout: Timeout::NEVER, deadline: Deadline::NEVER, token: None };
+        let mut limits =
+            Self { timeout: Timeout::NEVER, deadline: Deadline::NEVER, token: None, nested: false };
         if let Some(timeout) = timeout {
             limits.timeout = parse_timeout(timeout)?;
         }
@@ -52,8 +54,16 @@ impl Limits {
         Ok(limits)
     }
 
+    #[inline(always)]
+    pub(crate) fn nested(self, nested: bool) -> Self {
+        Self { nested, ..self }
+    }
+
     pub(super) fn are_none(&self) -> bool {
-        self.timeout == Timeout::NEVER && self.deadline == Deadline::NEVER && self.token.is_none()
+        self.timeout == Timeout::NEVER
+            && self.deadline == Deadline::NEVER
+            && self.token.is_none()
+            && !self.nested
     }
 
     /// For the collector.
@@ -74,7 +84,7 @@ impl Limits {
     #[inline]
     pub(crate) fn terms(&self) -> Terms<'_> {
         let token = self.token().map(whenlock::CancelToken::raw);
-        Terms { deadline: self.deadline, token, ..Terms::within(self.timeout) }
+        Terms { deadline: self.deadline, token, nested: self.nested, ..Terms::within(self.timeout) }
     }
 }
 
@@ -93,17 +103,30 @@ fn parse_timeout(value: &Object<'_>) -> PyResult<Timeout> {
 }
 
 fn parse_deadline(value: &Object<'_>) -> PyResult<Deadline> {
-    static TIME: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
-
     let (py, deadline) = (value.py(), seconds(value, "deadline")?);
     if deadline.is_nan() {
         return Err(PyValueError::new_err(
             "deadline must be in seconds of time.monotonic(), or None for no limit, not NaN",
         ));
     }
+    Ok(from_seconds(deadline - monotonic(py)?).start())
+}
+
+fn monotonic(py: Python<'_>) -> PyResult<f64> {
+    static TIME: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
+
     let time = TIME.get_or_try_init(py, || py.import("time").map(Bound::unbind))?.bind(py);
-    let now: f64 = time.call_method0(intern!(py, "monotonic"))?.extract()?;
-    Ok(from_seconds(deadline - now).start())
+    time.call_method0(intern!(py, "monotonic"))?.extract()
+}
+
+/// When a wait that starts now would end, on the clock of `time.monotonic`. It may be infinite.
+pub(super) fn monotonic_end(
+    timeout: Option<&Object<'_>>,
+    deadline: Option<&Object<'_>>,
+) -> PyResult<f64> {
+    let deadline = deadline.map_or(Ok(f64::INFINITY), |it| seconds(it, "deadline"))?;
+    let Some(timeout) = timeout else { return Ok(deadline) };
+    Ok(deadline.min(monotonic(timeout.py())? + seconds(timeout, "timeout")?))
 }
 
 fn parse_token(value: &Object<'_>) -> PyResult<Py<CancelToken>> {

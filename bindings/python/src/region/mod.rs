@@ -38,9 +38,10 @@ pub(crate) type Limit<'a, 'py> = Option<&'a Object<'py>>;
 /// waits. It may run many times, and on any thread that is using the region.
 ///
 /// Waiting releases the GIL, and Ctrl-C interrupts it. Every way in raises `Closed` once the region
-/// is closed, and `Deadlock` if the caller is already inside. It raises `TimeoutError` after
+/// is closed, and `Deadlock` if the caller is already inside. It raises `Timeout` after
 /// `timeout` seconds or at `deadline` on the clock of `time.monotonic`, and `Cancelled` when `token`
-/// is. A timeout of 0 is a try.
+/// is. A timeout of 0 is a try. `nested=True` tells check mode that the call is meant to wait for
+/// its guard from inside another region.
 ///
 /// `engine` is "relay", or "rem" for Martin Rem's algorithm, in which every guard runs on its own
 /// thread but every exit wakes every waiter. `name` appears in dumps and reports.
@@ -55,7 +56,7 @@ impl Region {
     /// The entry that `with region` stands for.
     #[inline(always)]
     pub(crate) fn plain_entry<'py>(this: &Object<'py>) -> Fallible<Object<'py>> {
-        Self::when(with::as_region(this)?, None, None, None, None)?.into_pyobject(this.py())
+        Self::when(with::as_region(this)?, None, None, None, None, false)?.into_pyobject(this.py())
     }
 
     #[inline(always)]
@@ -65,8 +66,10 @@ impl Region {
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> Fallible<Entry> {
-        Ok(Entry::new(slf, Condition::guard(guard)?, Limits::new(timeout, deadline, token)?))
+        let condition = Condition::guard(guard)?;
+        Ok(Entry::new(slf, condition, Limits::new(timeout, deadline, token)?.nested(nested)))
     }
 
     fn keyed(
@@ -84,6 +87,7 @@ impl Region {
 }
 
 #[pymethods]
+#[allow(clippy::too_many_arguments, reason = "each is one of Python's keywords")]
 impl Region {
     #[new]
     #[pyo3(signature = (state=None, *, engine="relay", name=None, invariant=None, counters=false))]
@@ -119,15 +123,16 @@ impl Region {
     /// Like `when`, but enter together with other readers, none of whom may change the state.
     ///
     /// Neither readers nor writers starve. The "rem" engine raises `Unsupported`.
-    #[pyo3(signature = (guard=None, *, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (guard=None, *, timeout=None, deadline=None, token=None, nested=false))]
     fn read(
         slf: Py<Self>,
         guard: Option<&Object<'_>>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> Fallible<Entry> {
-        Ok(Entry { mode: Mode::Read, ..Self::when(slf, guard, timeout, deadline, token)? })
+        Ok(Entry { mode: Mode::Read, ..Self::when(slf, guard, timeout, deadline, token, nested)? })
     }
 
     /// Like `when`, but wait for the region only, and raise `GuardFalse` if the guard is false.
@@ -139,7 +144,10 @@ impl Region {
         deadline: Limit,
         token: Limit,
     ) -> Fallible<Entry> {
-        Ok(Entry { only_if: true, ..Self::when(slf, Some(guard), timeout, deadline, token)? })
+        Ok(Entry {
+            only_if: true,
+            ..Self::when(slf, Some(guard), timeout, deadline, token, false)?
+        })
     }
 
     /// Like `when`, or `read`, for `key(state) == target`, both 64-bit integers.
@@ -147,7 +155,7 @@ impl Region {
     /// A leaver tests every distinct guard. Waiters on one key are indexed instead: the leaver calls
     /// the key once, and finds an eligible waiter in O(log n). Pass the same function, or the same
     /// lambda expression, from every waiter. On a `SharedRegion`, pass a `Field`.
-    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None, nested=false))]
     fn when_equal(
         slf: Py<Self>,
         key: &Object<'_>,
@@ -156,12 +164,14 @@ impl Region {
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> PyResult<Entry> {
-        Self::keyed(slf, key, Relation::Equal, target, read, Limits::new(timeout, deadline, token)?)
+        let limits = Limits::new(timeout, deadline, token)?.nested(nested);
+        Self::keyed(slf, key, Relation::Equal, target, read, limits)
     }
 
     /// Like `when_equal`, for `key(state) != target`.
-    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None, nested=false))]
     fn when_not_equal(
         slf: Py<Self>,
         key: &Object<'_>,
@@ -170,19 +180,14 @@ impl Region {
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> PyResult<Entry> {
-        Self::keyed(
-            slf,
-            key,
-            Relation::NotEqual,
-            target,
-            read,
-            Limits::new(timeout, deadline, token)?,
-        )
+        let limits = Limits::new(timeout, deadline, token)?.nested(nested);
+        Self::keyed(slf, key, Relation::NotEqual, target, read, limits)
     }
 
     /// Like `when_equal`, for `key(state) >= target`.
-    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None, nested=false))]
     fn when_at_least(
         slf: Py<Self>,
         key: &Object<'_>,
@@ -191,19 +196,14 @@ impl Region {
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> PyResult<Entry> {
-        Self::keyed(
-            slf,
-            key,
-            Relation::AtLeast,
-            target,
-            read,
-            Limits::new(timeout, deadline, token)?,
-        )
+        let limits = Limits::new(timeout, deadline, token)?.nested(nested);
+        Self::keyed(slf, key, Relation::AtLeast, target, read, limits)
     }
 
     /// Like `when_equal`, for `key(state) <= target`.
-    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (key, target, *, read=false, timeout=None, deadline=None, token=None, nested=false))]
     fn when_at_most(
         slf: Py<Self>,
         key: &Object<'_>,
@@ -212,22 +212,17 @@ impl Region {
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> PyResult<Entry> {
-        Self::keyed(
-            slf,
-            key,
-            Relation::AtMost,
-            target,
-            read,
-            Limits::new(timeout, deadline, token)?,
-        )
+        let limits = Limits::new(timeout, deadline, token)?.nested(nested);
+        Self::keyed(slf, key, Relation::AtMost, target, read, limits)
     }
 
     /// Enter when `guard(state)` is true, return `body(state)`, and leave.
     ///
     /// The body runs on the calling thread. No exception, not even one from a signal handler, can
     /// make this keep the region.
-    #[pyo3(signature = (guard, body, *, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (guard, body, *, timeout=None, deadline=None, token=None, nested=false))]
     fn run<'py>(
         slf: Py<Self>,
         guard: Option<&Object<'py>>,
@@ -235,12 +230,13 @@ impl Region {
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> Fallible<Object<'py>> {
-        Self::when(slf, guard, timeout, deadline, token)?.run(body)
+        Self::when(slf, guard, timeout, deadline, token, nested)?.run(body)
     }
 
     /// `run` for a task. If the body returns an awaitable, that is awaited inside the region.
-    #[pyo3(signature = (guard, body, *, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (guard, body, *, timeout=None, deadline=None, token=None, nested=false))]
     fn run_async<'py>(
         slf: Py<Self>,
         guard: Option<&Object<'py>>,
@@ -248,8 +244,10 @@ impl Region {
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> Fallible<Object<'py>> {
-        let entry = Self::when(slf, guard, timeout, deadline, token)?.into_pyobject(body.py())?;
+        let entry =
+            Self::when(slf, guard, timeout, deadline, token, nested)?.into_pyobject(body.py())?;
         asyncio::run(&entry, &Entry::class().value_in(&entry)?.condition, body)
     }
 
@@ -257,28 +255,30 @@ impl Region {
     ///
     /// It always comes back holding the region, whatever it raises. So it can return later than
     /// `timeout` while another thread is inside.
-    #[pyo3(signature = (guard, *, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (guard, *, timeout=None, deadline=None, token=None, nested=false))]
     fn wait<'py>(
         slf: Py<Self>,
         guard: &Object<'py>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> Fallible<Object<'py>> {
-        Self::when(slf, Some(guard), timeout, deadline, token)?.wait(guard.py())
+        Self::when(slf, Some(guard), timeout, deadline, token, nested)?.wait(guard.py())
     }
 
     /// `wait` for a task. It comes back holding the region even when the task is cancelled.
-    #[pyo3(signature = (guard, *, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (guard, *, timeout=None, deadline=None, token=None, nested=false))]
     fn wait_async<'py>(
         slf: Py<Self>,
         guard: &Object<'py>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> Fallible<Object<'py>> {
-        let entry =
-            Self::when(slf, Some(guard), timeout, deadline, token)?.into_pyobject(guard.py())?;
+        let entry = Self::when(slf, Some(guard), timeout, deadline, token, nested)?
+            .into_pyobject(guard.py())?;
         asyncio::wait(&entry, &Entry::class().value_in(&entry)?.condition)
     }
 
@@ -286,15 +286,16 @@ impl Region {
     ///
     /// Returns the pair's index and the body's value. Where several guards are true, none is starved.
     /// It takes at most 1,048,576 pairs.
-    #[pyo3(signature = (arms, *, timeout=None, deadline=None, token=None))]
+    #[pyo3(signature = (arms, *, timeout=None, deadline=None, token=None, nested=false))]
     fn choose<'py>(
         &self,
         arms: &Object<'py>,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
+        nested: bool,
     ) -> Fallible<(usize, Object<'py>)> {
-        let limits = Limits::new(timeout, deadline, token)?;
+        let limits = Limits::new(timeout, deadline, token)?.nested(nested);
         self.lock.choose(arms.py(), &arguments::arms(arms)?, limits.terms())
     }
 

@@ -2,9 +2,9 @@
 
 use pyo3::prelude::*;
 
-use super::Limits;
-use crate::cpython::Object;
-use crate::lock::fork;
+use super::{Limits, arguments, asyncio};
+use crate::cpython::{Fallible, Object};
+use crate::lock::{self, fork};
 
 /// Ends any number of waits, on any number of regions, from any thread.
 ///
@@ -14,6 +14,8 @@ use crate::lock::fork;
 #[pyclass(frozen, weakref, module = "whenlock")]
 pub(crate) struct CancelToken {
     pub(super) token: whenlock::CancelToken,
+    /// Its deadline as Python's clock has it, which is infinite for none.
+    end: f64,
 }
 
 #[pymethods]
@@ -25,13 +27,15 @@ impl CancelToken {
         timeout: Option<&Object<'_>>,
         deadline: Option<&Object<'_>>,
     ) -> PyResult<Self> {
+        let inherited = parent.as_ref().map_or(f64::INFINITY, |parent| parent.get().end);
+        let monotonic_end = inherited.min(arguments::monotonic_end(timeout, deadline)?);
         let end = Limits::new(timeout, deadline, None)?.terms().end();
         let token = whenlock::CancelToken::from_parts(
             parent.as_ref().map(|parent| &parent.get().token),
             end,
         );
         fork::TOKENS.add(token.raw());
-        Ok(Self { token })
+        Ok(Self { token, end: monotonic_end })
     }
 
     /// Cancel this token and its descendants, for good.
@@ -43,6 +47,37 @@ impl CancelToken {
     #[getter]
     fn cancelled(&self) -> bool {
         self.token.is_cancelled()
+    }
+
+    /// When it cancels itself, on the clock of `time.monotonic`, or None. A parent's deadline counts.
+    #[getter]
+    fn deadline(&self) -> Option<f64> {
+        Some(self.end).filter(|&end| end < f64::INFINITY)
+    }
+
+    /// Sleep until it is cancelled, or for `timeout` seconds, or until `deadline`.
+    ///
+    /// Returns whether it has been cancelled, as `threading.Event.wait` does.
+    #[pyo3(signature = (timeout=None, *, deadline=None))]
+    fn wait(
+        slf: &Bound<'_, Self>,
+        timeout: Option<&Object<'_>>,
+        deadline: Option<&Object<'_>>,
+    ) -> Fallible<bool> {
+        let end = Limits::new(timeout, deadline, None)?.terms().end();
+        lock::sleep_on(slf.py(), slf.get().token.raw(), end)?;
+        Ok(slf.get().cancelled())
+    }
+
+    /// `wait` for a task.
+    #[pyo3(signature = (timeout=None, *, deadline=None))]
+    fn wait_async<'py>(
+        slf: &Bound<'py, Self>,
+        timeout: Option<&Object<'py>>,
+        deadline: Option<&Object<'py>>,
+    ) -> PyResult<Object<'py>> {
+        Limits::new(timeout, deadline, None)?;
+        asyncio::coroutines(slf.py())?.call_method1("wait_for_token", (slf, timeout, deadline))
     }
 
     fn __repr__(&self) -> String {

@@ -10,7 +10,8 @@ use crate::cpython::with::Step;
 use crate::cpython::{Fallible, Object, methods};
 use crate::lock::Condition;
 
-const WHEN: &CStr = c"when($self, guard=None, *, timeout=None, deadline=None, token=None)\n--\n\n\
+const WHEN: &CStr =
+    c"when($self, guard=None, *, timeout=None, deadline=None, token=None, nested=False)\n--\n\n\
     For `with` or `async with`: enter when `guard(state)` is true, and give the state.\n\n\
     With no guard it waits for the region only.";
 pub(crate) const ENTER: &CStr = c"__enter__($self, /)\n--\n\n";
@@ -24,11 +25,12 @@ pub(super) fn add_to_classes(py: Python<'_>) -> PyResult<()> {
 fn add_to_region(py: Python<'_>) -> PyResult<()> {
     let methods = methods::of_pyclass::<Region>(py);
     methods.add(c"when", WHEN, |_, call| {
-        let [guard, timeout, deadline, token] =
-            call.optional(&[c"guard", c"timeout", c"deadline", c"token"])?;
+        let [guard, timeout, deadline, token, nested] =
+            call.optional(&[c"guard", c"timeout", c"deadline", c"token", c"nested"])?;
+        let nested = nested.map_or(Ok(false), |nested| nested.extract())?;
         let region = as_region(&call.this)?;
         let (timeout, deadline) = (timeout.as_deref(), deadline.as_deref());
-        Region::when(region, guard.as_deref(), timeout, deadline, token.as_deref())?
+        Region::when(region, guard.as_deref(), timeout, deadline, token.as_deref(), nested)?
             .into_pyobject(call.py())
     })?;
     methods.add_step(Step::Enter, c"__enter__", ENTER, |region, this, block| {

@@ -37,8 +37,13 @@ pub(crate) fn when_all<'py>(
     timeout: Limit,
     deadline: Limit,
     token: Limit,
+    nested: bool,
 ) -> Fallible<Object<'py>> {
-    let parts = Parts::new("when_all", distinct(regions)?, Limits::new(timeout, deadline, token)?)?;
+    let parts = Parts::new(
+        "when_all",
+        distinct(regions)?,
+        Limits::new(timeout, deadline, token)?.nested(nested),
+    )?;
     class::instance(regions.py(), JointEntry { parts, guard: Condition::guard(guard)? })
 }
 

@@ -27,8 +27,9 @@ pub(crate) fn choose<'py>(
     timeout: Limit,
     deadline: Limit,
     token: Limit,
+    nested: bool,
 ) -> Fallible<(usize, Object<'py>)> {
-    let limits = Limits::new(timeout, deadline, token)?;
+    let limits = Limits::new(timeout, deadline, token)?.nested(nested);
     let (Choice { parts, conditions }, bodies) = Choice::new("choose", arms, limits)?;
     parts.locks.choose(arms.py(), &conditions, &bodies, parts.limits.terms())
 }
@@ -41,8 +42,9 @@ pub(crate) fn choose_async<'py>(
     timeout: Limit,
     deadline: Limit,
     token: Limit,
+    nested: bool,
 ) -> Fallible<Object<'py>> {
-    let (py, limits) = (arms.py(), Limits::new(timeout, deadline, token)?);
+    let (py, limits) = (arms.py(), Limits::new(timeout, deadline, token)?.nested(nested));
     let (choice, bodies) = Choice::new("choose_async", arms, limits)?;
     choice.conditions.iter().for_each(|condition| condition.study_closure(py));
     let choice = class::instance(py, choice)?;
@@ -89,8 +91,8 @@ fn guarded(region: &Object<'_>, guard: &Object<'_>) -> PyResult<(Py<Region>, Con
 fn of_entry(py: Python<'_>, entry: &Entry) -> PyResult<(Py<Region>, Condition)> {
     if !entry.is_plain() {
         return Err(PyValueError::new_err(
-            "an arm's entry cannot be a reader's, come from enter_if, or have a timeout, deadline or \
-             token: make it with when() or a keyed form, and give the limits to the whole choice",
+            "an arm's entry cannot be a reader's, come from enter_if, or have a timeout, deadline, \
+             token or nested: make it with when() or a keyed form, and give the limits to the whole choice",
         ));
     }
     Ok((entry.region.clone_ref(py), entry.condition.clone_ref(py)))

@@ -7,13 +7,13 @@ use std::task::Waker;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::intern;
 use pyo3::prelude::*;
-use whenlock::Error;
 use whenlock::raw::Terms;
 
 use super::wakeups::{TaskWaker, Wakeups};
 use crate::cpython::awaitable::{Awaitable, Progress};
 use crate::cpython::class::{self, Class, Contents};
 use crate::cpython::{self, Fallible, Object, calls, methods};
+use crate::errors;
 use crate::lock::{self, Polled, Purpose, Target, TaskWait};
 use crate::region::{Entry, Limits, asyncio};
 use crate::several::{Choice, JointEntry};
@@ -166,9 +166,7 @@ impl Waiting {
                 .map_err(Into::into),
             Polled::TimedOut => {
                 delivered?;
-                let message = (Error::Timeout.to_string(),);
-                Err(PyErr::from_value(asyncio::coroutines(py)?.call_method1("Timeout", message)?)
-                    .into())
+                Err(errors::timed_out().into())
             }
         }
     }
