@@ -170,6 +170,14 @@ impl RawToken {
         self.interrupting(&never, || never.lower_unless(end, false, || self.was_cancelled()));
     }
 
+    /// [Sleeps](Self::sleep), and says whether it is cancelled. It cannot be retired until that is known.
+    pub fn wait(&self, deadline: Deadline) -> bool {
+        self.in_use_during(|| {
+            self.sleep(deadline);
+            self.is_cancelled()
+        })
+    }
+
     /// Keeps the token from being retired during `work`.
     pub(super) fn in_use_during<R>(&self, work: impl FnOnce() -> R) -> R {
         self.listeners.with_member(Listener::Nobody, work)
