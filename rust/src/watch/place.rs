@@ -62,6 +62,7 @@ fn callers(backtrace: &str) -> String {
                 .into_iter()
                 .chain(our_folder)
                 .any(|folder| source.starts_with(folder))
+            && !is_library_header(source)
     };
     let mut text = String::new();
     for (name, source) in frames.iter().filter(is_callers).take(FRAMES_SHOWN) {
@@ -72,6 +73,15 @@ fn callers(backtrace: &str) -> String {
         }
     }
     text
+}
+
+/// Whether `source` is a line of our C++ headers or the standard ones. A lambda or an inlined function
+/// there may have a bare name, such as `operator()`.
+fn is_library_header(source: &str) -> bool {
+    let mut parts = source.as_bytes().rsplit(|byte| matches!(byte, b'/' | b'\\'));
+    let file = parts.next().and_then(|last| last.split(|&byte| byte == b':').next());
+    file.is_some_and(|file| file.starts_with(b"whenlock") && file.ends_with(b".hpp"))
+        || parts.any(|folder| folder == b"c++") && parts.next() == Some(b"include")
 }
 
 #[cfg(test)]
@@ -94,6 +104,14 @@ mod tests {
                      at ./main.cc:40:5
            8: _start";
         assert_eq!(callers(backtrace), "_Z6workerRN8whenlock6regionIiEE, from ./main.cc:40:5");
+        let inlined = "
+           0: operator()
+                     at /opt/include/whenlock_region.hpp:61:39
+           1: apply<F>
+                     at /usr/bin/../include/c++/12/tuple:1852:14
+           2: take
+                     at /whenlock/c++/queue.hpp:7:1";
+        assert_eq!(callers(inlined), "/whenlock/c++/queue.hpp:7:1");
         assert_eq!(callers("0: <unknown>\n1: __libc_start_main"), "");
     }
 }
