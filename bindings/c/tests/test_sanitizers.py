@@ -12,6 +12,7 @@ TESTS = [*c_tests("stress", "options"), *FREEING]
 # Half the regions of several.c are on relay in any case, and a waiter needs relay.
 COMPOSING = c_tests("several", "waiter")
 ENGINE_OF = {"several": "rem", "waiter": "relay"}
+thorough = pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
 STRICT = {
     **os.environ,
     "TSAN_OPTIONS": "halt_on_error=1",
@@ -53,6 +54,7 @@ def test_with_the_rust_code_instrumented(sanitizer, program, test, engine):
     assert done.returncode == 0, done.stderr
 
 
+@thorough
 @pytest.mark.parametrize(("program", "test"), COMPOSING)
 @pytest.mark.parametrize("sanitizer", ["thread", "address"])
 def test_composing_with_the_rust_code_instrumented(sanitizer, program, test):
@@ -72,6 +74,7 @@ def test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_librar
     assert done.returncode == 0, done.stderr
 
 
+@thorough
 @pytest.mark.parametrize(("program", "test"), COMPOSING)
 def test_nor_does_one_that_composes_regions(program, test):
     test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_library(
@@ -79,7 +82,7 @@ def test_nor_does_one_that_composes_regions(program, test):
     )
 
 
-@pytest.mark.parametrize("name", ["racy", "racy_readers", "racy_several"])
+@pytest.mark.parametrize("name", ["racy", "racy_readers", pytest.param("racy_several", marks=thorough)])
 def test_a_users_real_race_is_still_reported(name):
     done = sanitized(build(name, "-fsanitize=thread", C_TESTS / f"{name}.c", compiler="gcc"))
     assert "data race" in done.stderr and "unprotected" in done.stderr

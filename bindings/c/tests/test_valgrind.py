@@ -6,6 +6,7 @@ import pytest
 from toolchain import C_TESTS, attempt, build, build_c_tests, c_tests, tool
 
 pytestmark = pytest.mark.parametrize("detector", ["helgrind", "drd"])
+thorough = pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
 
 
 def valgrind(detector, *command, **more_env):
@@ -20,6 +21,7 @@ def test_a_correct_program_gets_no_report(detector, program, test, engine):
 
 
 # Valgrind is slow to start, so these are only the tests in which threads meet most.
+@thorough
 @pytest.mark.parametrize(
     ("program", "test", "engine"),
     [
@@ -53,6 +55,7 @@ def test_a_real_race_is_still_reported(detector):
     assert done.returncode == 9 and "unprotected" in done.stderr, done.stderr
 
 
+@thorough
 def test_so_is_one_beside_several_regions_and_an_event_loop(detector):
     source = C_TESTS / "racy_several.c"
     line = source.read_text().splitlines().index("    unprotected++;") + 1
