@@ -24,12 +24,8 @@ static void do_job(void *ctx) {
     pool->done++;
 }
 
-static whenlock_options at_least(const int64_t *field, int64_t target) {
-    whenlock_options options = WHENLOCK_OPTIONS_INIT;
-    options.field = field;
-    options.relation = WHENLOCK_AT_LEAST;
-    options.target = target;
-    return options;
+static whenlock_status do_next_job(struct shared *pool) {
+    return whenlock_when_with(&region, NULL, do_job, pool, WHENLOCK_FIELD(&pool->waiting, WHENLOCK_AT_LEAST, 1, WHENLOCK_FOREVER));
 }
 
 int main(void) {
@@ -37,15 +33,14 @@ int main(void) {
     if (pool == MAP_FAILED) return 1;
     if (whenlock_shared_attach(&region, pool, sizeof *pool, WHENLOCK_CREATE) != WHENLOCK_OK) return 1;
 
-    whenlock_options has_job = at_least(&pool->waiting, 1), all_done = at_least(&pool->done, JOBS);
     for (int i = 0; i < WORKERS; i++) {
         if (fork() != 0) continue;
-        while (whenlock_when_with(&region, NULL, do_job, pool, &has_job) == WHENLOCK_OK) continue;
+        while (do_next_job(pool) == WHENLOCK_OK) continue;
         _exit(0);
     }
 
     for (int i = 0; i < JOBS; i++) whenlock_when(&region, NULL, add_job, pool);
-    if (whenlock_enter_with(&region, NULL, NULL, &all_done) != WHENLOCK_OK) return 1;
+    if (whenlock_enter_with(&region, NULL, NULL, WHENLOCK_FIELD(&pool->done, WHENLOCK_EQUAL, JOBS, WHENLOCK_FOREVER))) return 1;
     printf("%d workers did %d jobs\n", WORKERS, (int)pool->done);
     whenlock_leave(&region);
 

@@ -16,12 +16,8 @@ static void publish(void *letter) { output[published++] = *(char *)letter; }
 
 static void *work(void *ticket) {
     char letter = (char)('a' + (intptr_t)ticket);
-
-    whenlock_options my_turn = WHENLOCK_OPTIONS_INIT;
-    my_turn.key = next_ticket;
-    my_turn.relation = WHENLOCK_EQUAL;
-    my_turn.target = (intptr_t)ticket;
-    whenlock_delegate_with(&region, NULL, publish, &letter, &my_turn);
+    whenlock_delegate_with(&region, NULL, publish, &letter,
+                           WHENLOCK_KEY(next_ticket, NULL, WHENLOCK_EQUAL, (intptr_t)ticket, WHENLOCK_FOREVER));
     return NULL;
 }
 

@@ -17,10 +17,8 @@ static void take_job(void *queue) { --*(int *)queue; }
 
 static void *serve(void *unused) {
     whenlock_arm arms[] = {{has_job, take_job, &queued[0]}, {has_job, take_job, &queued[1]}};
-    whenlock_options until_stopped = WHENLOCK_OPTIONS_INIT;
-    until_stopped.token = &stop;
     size_t which;
-    while (whenlock_choose(&region, arms, 2, &which, &until_stopped) == WHENLOCK_OK) served[which]++;
+    while (whenlock_choose(&region, arms, 2, &which, WHENLOCK_UNTIL(WHENLOCK_FOREVER, &stop)) == WHENLOCK_OK) served[which]++;
     return unused; /* WHENLOCK_CANCELLED */
 }
 

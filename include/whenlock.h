@@ -30,7 +30,10 @@
  *     calling thread is already inside, or is running one of the region's guards.
  *   - A `_for` call returns WHENLOCK_TIMEOUT after `timeout_ns` nanoseconds on the monotonic clock,
  *     even while another thread is inside. 0 is a try, and WHENLOCK_FOREVER never expires.
- *   - A `_with` call takes the rarer options. NULL options are the defaults.
+ *   - A `_with` call takes the rarer options. NULL options are the defaults. WHENLOCK_KEY,
+ *     WHENLOCK_FIELD and WHENLOCK_UNTIL write the common ones in place.
+ *   - Define WHENLOCK_WARN_UNUSED_STATUS before including this header, and the compiler warns
+ *     wherever the status of a call that can time out is dropped. Some calls warn without it.
  *
  * Run a program with WHENLOCK_CHECK=1 in its environment to have likely causes of a hang reported.
  */
@@ -60,6 +63,37 @@
 #define WHENLOCK_OPTIONS_INIT \
     {sizeof(whenlock_options), WHENLOCK_FOREVER, WHENLOCK_FOREVER, NULL, NULL, NULL, 0, 0, 0, NULL, NULL}
 
+/*
+ * The next three give the last argument of a `_with` call, so that the wait is one statement. What
+ * they point to lasts until the end of that statement. whenlock_options explains the parameters.
+ *
+ *     status = whenlock_await_with(&region, NULL, NULL, WHENLOCK_FIELD(&done, WHENLOCK_AT_LEAST, 8, timeout_ns));
+ */
+
+/** Waits until `key(key_ctx)` stands in `relation` to `target`. */
+#define WHENLOCK_KEY(key, key_ctx, relation, target, timeout_ns) \
+    WHENLOCK_OPTIONS_(timeout_ns, WHENLOCK_FOREVER, NULL, key, key_ctx, target, relation, NULL)
+
+/** Waits until the int64_t at `field` stands in `relation` to `target`. */
+#define WHENLOCK_FIELD(field, relation, target, timeout_ns) \
+    WHENLOCK_OPTIONS_(timeout_ns, WHENLOCK_FOREVER, NULL, NULL, NULL, target, relation, field)
+
+/** Gives up at `deadline_ns`, which may be WHENLOCK_FOREVER, or with `token`, which may be NULL. */
+#define WHENLOCK_UNTIL(deadline_ns, token) \
+    WHENLOCK_OPTIONS_(WHENLOCK_FOREVER, deadline_ns, token, NULL, NULL, 0, 0, NULL)
+
+/* Private. C++ has no compound literals, and converts no integers within braces. */
+#ifdef __cplusplus
+#define WHENLOCK_OPTIONS_(timeout, deadline, token, key, key_ctx, target, relation, field) \
+    (&static_cast<const whenlock_options &>(whenlock_options{ \
+        sizeof(whenlock_options), static_cast<uint64_t>(timeout), static_cast<uint64_t>(deadline), token, \
+        key, key_ctx, static_cast<int64_t>(target), static_cast<uint32_t>(relation), 0, NULL, field}))
+#else
+#define WHENLOCK_OPTIONS_(timeout, deadline, token, key, key_ctx, target, relation, field) \
+    (&(const whenlock_options){ \
+        sizeof(whenlock_options), timeout, deadline, token, key, key_ctx, target, relation, 0, NULL, field})
+#endif
+
 /** Initialises a whenlock_info, ready for whenlock_inspect. */
 #define WHENLOCK_INFO_INIT {sizeof(whenlock_info), NULL, 0, false, false, false, false, 0, 0, 0, NULL}
 
@@ -68,6 +102,24 @@
 
 /** Initialises a whenlock_token_t with no parent and no deadline. So does filling it with zero bytes. */
 #define WHENLOCK_TOKEN_INIT {{0}}
+
+/* Private. A cast to void has to silence the warning, which rules out GCC's warn_unused_result. */
+#if defined __clang__
+#define WHENLOCK_MUST_USE __attribute__((__warn_unused_result__))
+#elif defined __cplusplus && __cplusplus >= 201703L
+#define WHENLOCK_MUST_USE [[nodiscard]]
+#elif !defined __cplusplus && defined __GNUC__ && __GNUC__ >= 11
+#define WHENLOCK_MUST_USE __extension__ [[__nodiscard__]]
+#else
+#define WHENLOCK_MUST_USE
+#endif
+
+/* Private. The first release's calls did not warn, and a build with -Werror may rely on that. */
+#ifdef WHENLOCK_WARN_UNUSED_STATUS
+#define WHENLOCK_MUST_USE_IF_ASKED WHENLOCK_MUST_USE
+#else
+#define WHENLOCK_MUST_USE_IF_ASKED
+#endif
 
 /**
  * For whenlock_config: keep the counters in whenlock_info.
@@ -118,6 +170,12 @@
  * this guard and this flag share one evaluation, which is made with the oldest one's context.
  */
 #define WHENLOCK_SAME_GUARD 32
+
+/**
+ * For whenlock_options: the call is meant to wait for its guard while this thread holds another
+ * region, so WHENLOCK_CHECK=1 does not report that. It changes nothing else.
+ */
+#define WHENLOCK_NESTED 128
 
 /**
  * For whenlock_waiter_create: promises that once the waiter is signalled, it will be tried or
@@ -293,7 +351,8 @@ typedef struct whenlock_options {
      */
     uint32_t relation;
     /**
-     * Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD and WHENLOCK_QUEUED.
+     * Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD, WHENLOCK_NESTED and
+     * WHENLOCK_QUEUED.
      */
     uint32_t flags;
     /**
@@ -456,6 +515,7 @@ enum whenlock_status whenlock_when(struct whenlock_t *region,
 /**
  * whenlock_when with a timeout.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_when_for(struct whenlock_t *region,
                                        whenlock_guard_fn guard,
                                        whenlock_body_fn body,
@@ -465,6 +525,7 @@ enum whenlock_status whenlock_when_for(struct whenlock_t *region,
 /**
  * whenlock_when with options.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_when_with(struct whenlock_t *region,
                                         whenlock_guard_fn guard,
                                         whenlock_body_fn body,
@@ -486,6 +547,7 @@ enum whenlock_status whenlock_delegate(struct whenlock_t *region,
 /**
  * whenlock_delegate with a timeout. A body that has started is waited for.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_delegate_for(struct whenlock_t *region,
                                            whenlock_guard_fn guard,
                                            whenlock_body_fn body,
@@ -495,6 +557,7 @@ enum whenlock_status whenlock_delegate_for(struct whenlock_t *region,
 /**
  * whenlock_delegate with options.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_delegate_with(struct whenlock_t *region,
                                             whenlock_guard_fn guard,
                                             whenlock_body_fn body,
@@ -515,6 +578,7 @@ enum whenlock_status whenlock_enter(struct whenlock_t *region,
 /**
  * whenlock_enter with a timeout.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_enter_for(struct whenlock_t *region,
                                         whenlock_guard_fn guard,
                                         void *ctx,
@@ -523,6 +587,7 @@ enum whenlock_status whenlock_enter_for(struct whenlock_t *region,
 /**
  * whenlock_enter with options.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_enter_with(struct whenlock_t *region,
                                          whenlock_guard_fn guard,
                                          void *ctx,
@@ -543,6 +608,7 @@ enum whenlock_status whenlock_await(struct whenlock_t *region, whenlock_guard_fn
  * whenlock_await with a timeout. After WHENLOCK_TIMEOUT the guard is false. Coming back waits for
  * the region, so this can return late while another thread is inside.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_await_for(struct whenlock_t *region,
                                         whenlock_guard_fn guard,
                                         void *ctx,
@@ -551,6 +617,7 @@ enum whenlock_status whenlock_await_for(struct whenlock_t *region,
 /**
  * whenlock_await with options.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_await_with(struct whenlock_t *region,
                                          whenlock_guard_fn guard,
                                          void *ctx,
@@ -570,6 +637,7 @@ enum whenlock_status whenlock_leave(struct whenlock_t *region);
  * stores the arm's index in `*chosen`, unless that is NULL. Where several guards are true, none is
  * starved. `options` may be NULL, and must have no key or field.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_choose(struct whenlock_t *region,
                                      const struct whenlock_arm *arms,
                                      size_t count,
@@ -632,6 +700,7 @@ enum whenlock_status whenlock_destroy(struct whenlock_t *region);
  * thread is inside one, WHENLOCK_UNSUPPORTED for a shared region or WHENLOCK_READ, and
  * WHENLOCK_INVALID for no regions, more than WHENLOCK_MOST_REGIONS, or the same one twice.
  */
+WHENLOCK_MUST_USE
 enum whenlock_status whenlock_when_all(struct whenlock_t *const *regions,
                                        size_t count,
                                        whenlock_guard_fn guard,
@@ -643,6 +712,7 @@ enum whenlock_status whenlock_when_all(struct whenlock_t *const *regions,
  * Like whenlock_when_all, but it returns inside the regions. After WHENLOCK_OK, the same thread must
  * call whenlock_leave_all, or whenlock_leave for each.
  */
+WHENLOCK_MUST_USE
 enum whenlock_status whenlock_enter_all(struct whenlock_t *const *regions,
                                         size_t count,
                                         whenlock_guard_fn guard,
@@ -664,6 +734,7 @@ enum whenlock_status whenlock_leave_all(struct whenlock_t *const *regions, size_
  * A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. Otherwise it
  * fails as whenlock_when_all does.
  */
+WHENLOCK_MUST_USE
 enum whenlock_status whenlock_choose_among(const struct whenlock_region_arm *arms,
                                            size_t count,
                                            size_t *chosen,
@@ -709,6 +780,7 @@ enum whenlock_status whenlock_shared_attach(struct whenlock_t *region,
  *
  * It works from outside, and from inside after whenlock_await returned WHENLOCK_OWNER_DIED.
  */
+WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_shared_repair(struct whenlock_t *region,
                                             whenlock_guard_fn repair,
                                             void *ctx,
@@ -755,6 +827,21 @@ enum whenlock_status whenlock_token_cancel(struct whenlock_token_t *token);
 enum whenlock_status whenlock_token_status(const struct whenlock_token_t *token);
 
 /**
+ * Sleeps until `token` is cancelled or past its deadline, and returns WHENLOCK_CANCELLED. If
+ * `timeout_ns` passes first, it returns WHENLOCK_TIMEOUT.
+ */
+WHENLOCK_MUST_USE
+enum whenlock_status whenlock_token_wait(struct whenlock_token_t *token,
+                                         uint64_t timeout_ns);
+
+/**
+ * Stores when `token` cancels itself, on the clock of whenlock_now, or WHENLOCK_FOREVER. That is the
+ * earliest of its own deadline and those of its ancestors.
+ */
+enum whenlock_status whenlock_token_deadline(const struct whenlock_token_t *token,
+                                             uint64_t *deadline_ns);
+
+/**
  * Ends a token's life. If a call is waiting with it, or it has a child, this returns WHENLOCK_BUSY
  * and leaves it usable.
  */
@@ -793,7 +880,7 @@ int whenlock_waiter_fd(const struct whenlock_waiter_t *waiter);
  * WHENLOCK_TIMEOUT, WHENLOCK_CANCELLED, WHENLOCK_CLOSED or WHENLOCK_GUARD_FALSE it has stopped,
  * until this is called again.
  */
-enum whenlock_status whenlock_waiter_enter(struct whenlock_waiter_t *waiter);
+WHENLOCK_MUST_USE enum whenlock_status whenlock_waiter_enter(struct whenlock_waiter_t *waiter);
 
 /**
  * Stores when the present wait ends, on the clock of whenlock_now, or WHENLOCK_FOREVER. With a `wake`
@@ -816,3 +903,6 @@ enum whenlock_status whenlock_waiter_destroy(struct whenlock_waiter_t *waiter);
 #endif  // __cplusplus
 
 #endif  /* WHENLOCK_H */
+
+#undef WHENLOCK_MUST_USE
+#undef WHENLOCK_MUST_USE_IF_ASKED

@@ -134,6 +134,7 @@ pub unsafe extern "C" fn whenlock_when(
 }
 
 /// whenlock_when with a timeout.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_when_for(
     region: *mut whenlock_t,
@@ -155,6 +156,7 @@ pub unsafe extern "C" fn whenlock_when_for(
 }
 
 /// whenlock_when with options.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_when_with(
     region: *mut whenlock_t,
@@ -186,6 +188,7 @@ pub unsafe extern "C" fn whenlock_delegate(
 }
 
 /// whenlock_delegate with a timeout. A body that has started is waited for.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_delegate_for(
     region: *mut whenlock_t,
@@ -207,6 +210,7 @@ pub unsafe extern "C" fn whenlock_delegate_for(
 }
 
 /// whenlock_delegate with options.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_delegate_with(
     region: *mut whenlock_t,
@@ -235,6 +239,7 @@ pub unsafe extern "C" fn whenlock_enter(
 }
 
 /// whenlock_enter with a timeout.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_enter_for(
     region: *mut whenlock_t,
@@ -255,6 +260,7 @@ pub unsafe extern "C" fn whenlock_enter_for(
 }
 
 /// whenlock_enter with options.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_enter_with(
     region: *mut whenlock_t,
@@ -285,6 +291,7 @@ pub unsafe extern "C" fn whenlock_await(
 
 /// whenlock_await with a timeout. After WHENLOCK_TIMEOUT the guard is false. Coming back waits for
 /// the region, so this can return late while another thread is inside.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_await_for(
     region: *mut whenlock_t,
@@ -305,6 +312,7 @@ pub unsafe extern "C" fn whenlock_await_for(
 }
 
 /// whenlock_await with options.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_await_with(
     region: *mut whenlock_t,
@@ -356,6 +364,7 @@ pub struct whenlock_arm {
 /// Waits until the guard of one of `count` arms is true, and runs exactly that arm's body. It first
 /// stores the arm's index in `*chosen`, unless that is NULL. Where several guards are true, none is
 /// starved. `options` may be NULL, and must have no key or field.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_choose(
     region: *mut whenlock_t,

@@ -28,11 +28,17 @@ pub const WHENLOCK_ONLY_IF: u32 = 4;
 /// For whenlock_options: the guard's answer does not depend on which context it is given. Waiters with
 /// this guard and this flag share one evaluation, which is made with the oldest one's context.
 pub const WHENLOCK_SAME_GUARD: u32 = 32;
+/// For whenlock_options: the call is meant to wait for its guard while this thread holds another
+/// region, so WHENLOCK_CHECK=1 does not report that. It changes nothing else.
+pub const WHENLOCK_NESTED: u32 = 128;
 
 /// For whenlock_waiter_create: promises that once the waiter is signalled, it will be tried or
 /// destroyed. Such waiters are signalled one at a time, so an item costs the same however many wait.
 /// One that breaks the promise holds up the region's other queued waiters, and nobody else.
 pub const WHENLOCK_QUEUED: u32 = 64;
+
+const KNOWN_FLAGS: u32 =
+    WHENLOCK_READ | WHENLOCK_ONLY_IF | WHENLOCK_SAME_GUARD | WHENLOCK_NESTED | WHENLOCK_QUEUED;
 
 /// The options of a `_with` call. Start from WHENLOCK_OPTIONS_INIT, and set what you need. Zero
 /// bytes are not the defaults: a timeout of 0 is a try.
@@ -58,7 +64,8 @@ pub struct whenlock_options {
     /// WHENLOCK_EQUAL, WHENLOCK_NOT_EQUAL, WHENLOCK_AT_LEAST or WHENLOCK_AT_MOST with a key or a
     /// field, and 0 without.
     pub relation: u32,
-    /// Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD and WHENLOCK_QUEUED.
+    /// Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD, WHENLOCK_NESTED and
+    /// WHENLOCK_QUEUED.
     pub flags: u32,
     /// The guard's argument, if it is not the call's `ctx`. Give all the workers of a pool the same
     /// one, and a leaver tests their guard once, whatever their bodies need.
@@ -117,9 +124,7 @@ pub(crate) unsafe fn parse<'a>(
     }
     // SAFETY: the header asks for a valid pointer.
     let options = unsafe { sized::read(options) }?;
-    if options.flags & !(WHENLOCK_READ | WHENLOCK_ONLY_IF | WHENLOCK_SAME_GUARD | WHENLOCK_QUEUED)
-        != 0
-    {
+    if options.flags & !KNOWN_FLAGS != 0 {
         return Err(WHENLOCK_INVALID);
     }
     let relation = match options.relation {
@@ -151,6 +156,7 @@ pub(crate) unsafe fn parse<'a>(
         token: unsafe { token::optional(options.token) }?,
         mode: if options.flags & WHENLOCK_READ == 0 { Mode::Write } else { Mode::Read },
         only_if: options.flags & WHENLOCK_ONLY_IF != 0,
+        nested: options.flags & WHENLOCK_NESTED != 0,
         executor: if options.flags & WHENLOCK_QUEUED == 0 {
             Executor::UNKNOWN
         } else {

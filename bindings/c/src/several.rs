@@ -68,6 +68,7 @@ unsafe fn enter<'a>(
 /// With nothing held, it returns WHENLOCK_CLOSED if any region is closed, WHENLOCK_DEADLOCK if this
 /// thread is inside one, WHENLOCK_UNSUPPORTED for a shared region or WHENLOCK_READ, and
 /// WHENLOCK_INVALID for no regions, more than WHENLOCK_MOST_REGIONS, or the same one twice.
+/// cbindgen:prefix=WHENLOCK_MUST_USE
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_when_all(
     regions: *const *mut whenlock_t,
@@ -89,6 +90,7 @@ pub unsafe extern "C" fn whenlock_when_all(
 
 /// Like whenlock_when_all, but it returns inside the regions. After WHENLOCK_OK, the same thread must
 /// call whenlock_leave_all, or whenlock_leave for each.
+/// cbindgen:prefix=WHENLOCK_MUST_USE
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_enter_all(
     regions: *const *mut whenlock_t,
@@ -152,6 +154,7 @@ impl whenlock_region_arm {
                     token: None,
                     mode: Mode::Write,
                     only_if: false,
+                    nested: false,
                     ..
                 },
             ) if self.body.is_some() => Ok((region, condition)),
@@ -167,6 +170,7 @@ impl whenlock_region_arm {
 ///
 /// A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. Otherwise it
 /// fails as whenlock_when_all does.
+/// cbindgen:prefix=WHENLOCK_MUST_USE
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_choose_among(
     arms: *const whenlock_region_arm,

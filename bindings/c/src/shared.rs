@@ -104,6 +104,7 @@ pub unsafe extern "C" fn whenlock_shared_attach(
 /// because another process was first, it returns WHENLOCK_OK without calling `repair`.
 ///
 /// It works from outside, and from inside after whenlock_await returned WHENLOCK_OWNER_DIED.
+/// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_shared_repair(
     region: *mut whenlock_t,

@@ -2,9 +2,11 @@
 
 use std::ptr::NonNull;
 
-use whenlock::raw::{Deadline, RawToken};
+use whenlock::raw::{Deadline, RawToken, Timeout};
 
-use crate::status::whenlock_status::{WHENLOCK_BUSY, WHENLOCK_CANCELLED, WHENLOCK_INVALID};
+use crate::status::whenlock_status::{
+    WHENLOCK_BUSY, WHENLOCK_CANCELLED, WHENLOCK_INVALID, WHENLOCK_TIMEOUT,
+};
 use crate::status::{status_of, whenlock_status};
 
 /// A cancel token: it ends any number of waits, on any number of regions, from any thread. Give it to
@@ -74,6 +76,35 @@ pub unsafe extern "C" fn whenlock_token_status(token: *const whenlock_token_t) -
     // SAFETY: the header's contract.
     status_of(|| unsafe {
         if checked(token)?.as_ref().is_cancelled() { Err(WHENLOCK_CANCELLED) } else { Ok(()) }
+    })
+}
+
+/// Sleeps until `token` is cancelled or past its deadline, and returns WHENLOCK_CANCELLED. If
+/// `timeout_ns` passes first, it returns WHENLOCK_TIMEOUT.
+/// cbindgen:prefix=WHENLOCK_MUST_USE
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn whenlock_token_wait(
+    token: *mut whenlock_token_t,
+    timeout_ns: u64,
+) -> whenlock_status {
+    // SAFETY: the header's contract.
+    status_of(|| unsafe {
+        let is_cancelled = checked(token)?.as_ref().wait(Timeout::from_nanos(timeout_ns).start());
+        Err(if is_cancelled { WHENLOCK_CANCELLED } else { WHENLOCK_TIMEOUT })
+    })
+}
+
+/// Stores when `token` cancels itself, on the clock of whenlock_now, or WHENLOCK_FOREVER. That is the
+/// earliest of its own deadline and those of its ancestors.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn whenlock_token_deadline(
+    token: *const whenlock_token_t,
+    deadline_ns: *mut u64,
+) -> whenlock_status {
+    // SAFETY: the header's contract.
+    status_of(|| unsafe {
+        let deadline = checked(token)?.as_ref().deadline().as_nanos();
+        deadline_ns.as_mut().map(|stored| *stored = deadline).ok_or(WHENLOCK_INVALID)
     })
 }
 

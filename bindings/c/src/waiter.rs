@@ -99,6 +99,7 @@ pub unsafe extern "C" fn whenlock_waiter_fd(waiter: *const whenlock_waiter_t) ->
 /// again, with its timeout started afresh. After WHENLOCK_PENDING it goes on waiting. After
 /// WHENLOCK_TIMEOUT, WHENLOCK_CANCELLED, WHENLOCK_CLOSED or WHENLOCK_GUARD_FALSE it has stopped,
 /// until this is called again.
+/// cbindgen:prefix=WHENLOCK_MUST_USE
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_waiter_enter(waiter: *mut whenlock_waiter_t) -> whenlock_status {
     // SAFETY: the header's contract.

@@ -53,6 +53,29 @@ static void a_token_ends_waits_and_cannot_be_destroyed_in_use(void) {
     CHECK(whenlock_token_cancel(NULL) == WHENLOCK_INVALID && whenlock_token_init(&child, &child, 0) == WHENLOCK_INVALID);
 }
 
+static whenlock_status sleep_on_child(void) { return whenlock_token_wait(&child, WHENLOCK_FOREVER); }
+
+static void a_token_is_waited_for_alone(void) {
+    struct call call;
+    uint64_t end = whenlock_now() + MILLISECOND;
+    CHECK(whenlock_token_init(&child, &parent, WHENLOCK_FOREVER) == WHENLOCK_OK);
+    start(&call, sleep_on_child);
+    CHECK(whenlock_token_wait(&child, 0) == WHENLOCK_TIMEOUT);
+    CHECK(whenlock_token_wait(&child, MILLISECOND) == WHENLOCK_TIMEOUT && whenlock_now() >= end);
+    CHECK(whenlock_token_cancel(&parent) == WHENLOCK_OK && finish(&call) == WHENLOCK_CANCELLED);
+    CHECK(whenlock_token_wait(&child, 0) == WHENLOCK_CANCELLED && whenlock_token_wait(NULL, 0) == WHENLOCK_INVALID);
+    CHECK(whenlock_token_destroy(&child) == WHENLOCK_OK);
+}
+
+static void a_tokens_deadline_is_the_earliest_of_its_family(void) {
+    uint64_t end = whenlock_now() + MILLISECOND, found;
+    CHECK(whenlock_token_deadline(&parent, &found) == WHENLOCK_OK && found == WHENLOCK_FOREVER);
+    CHECK(whenlock_token_init(&parent, NULL, end) == WHENLOCK_OK && whenlock_token_init(&child, &parent, end + 1) == WHENLOCK_OK);
+    CHECK(whenlock_token_deadline(&child, &found) == WHENLOCK_OK && found == end);
+    CHECK(sleep_on_child() == WHENLOCK_CANCELLED && whenlock_now() >= end);
+    CHECK(whenlock_token_deadline(NULL, &found) == WHENLOCK_INVALID && whenlock_token_deadline(&child, NULL) == WHENLOCK_INVALID);
+}
+
 static whenlock_status await_with_child(void) {
     whenlock_options options = WHENLOCK_OPTIONS_INIT;
     options.token = &child;
@@ -142,6 +165,8 @@ static void the_library_is_the_headers_version(void) { CHECK(strcmp(whenlock_ver
 const struct test tests[] = {
     TEST(readers_share_and_cannot_upgrade),
     TEST(a_token_ends_waits_and_cannot_be_destroyed_in_use),
+    TEST(a_token_is_waited_for_alone),
+    TEST(a_tokens_deadline_is_the_earliest_of_its_family),
     TEST(a_token_is_in_use_until_an_await_has_come_back),
     TEST(deadlines_are_on_the_monotonic_clock),
     TEST(only_if_does_not_wait_for_the_guard),

@@ -13,13 +13,13 @@ static void *race(void *unused) {
     whenlock_region_arm arms[] = {{&first, NULL, arrive, NULL, NULL}};
     whenlock_waiter_t *waiter;
     whenlock_waiter_create(&waiter, &first, both_arrived, NULL, NULL, NULL, NULL);
-    whenlock_choose_among(arms, 1, NULL, NULL);
+    (void)whenlock_choose_among(arms, 1, NULL, NULL);
     struct pollfd watched = {whenlock_waiter_fd(waiter), POLLIN, 0};
     do poll(&watched, 1, -1);
     while (whenlock_waiter_enter(waiter) != WHENLOCK_OK);
     whenlock_waiter_destroy(waiter);
     whenlock_leave(&first);
-    whenlock_enter_all(both, 2, both_arrived, NULL, NULL);
+    (void)whenlock_enter_all(both, 2, both_arrived, NULL, NULL);
     whenlock_leave_all(both, 2);
     unprotected++;
     return unused;

@@ -12,6 +12,7 @@ def facts(directory):
     header = re.sub(
         r"/\*.*?\*/|//[^\n]*", "", (ROOT / "include/whenlock.h").read_text(), flags=re.S
     )
+    header = re.sub(r"\bWHENLOCK_MUST_USE\w* (?=enum)", "", header)
     declarations = re.findall(r"^[\w *]*\(?\*?whenlock_\w+\)?\([^;{]*;", header, re.M)
     # Parameter names are no part of the ABI.
     lines = [
