@@ -7,7 +7,7 @@
 //
 // whenlock.h has the promises, and the rules for guards. No way into a single region allocates,
 // except to throw. This is the only header to include. It brings in its parts, which are listed at
-// its end, and whenlock_region.hpp is the one to read first.
+// its end. Read whenlock_region.hpp first, or whenlock_mutex.hpp if your state already has a mutex.
 //
 // A call that cannot enter does not throw. It returns a `held` or a `result` that converts to false,
 // and whose status() says why. Using the state or the value of one throws whenlock::error, or aborts
@@ -20,13 +20,16 @@
 #include <chrono>
 #include <cstdio>
 #include <cstdlib>
+#include <cstring>
 #include <exception>
 #include <functional>
 #include <iterator>
 #include <limits>
 #include <memory>
+#include <new>
 #include <optional>
 #include <string>
+#include <system_error>
 #include <thread>
 #include <tuple>
 #include <type_traits>
@@ -102,15 +105,24 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 #define WHENLOCK_SEE_THROUGH
 #endif
 
+// For Clang's -Wthread-safety.
+#ifdef __clang__
+#define WHENLOCK_ANALYSIS(annotation) __attribute__((annotation))
+#else
+#define WHENLOCK_ANALYSIS(annotation)
+#endif
+
 // Each part uses only those above it.
 #include "whenlock_exit.hpp"
 #include "whenlock_errors.hpp"
 #include "whenlock_conditions.hpp"
 #include "whenlock_options.hpp"
 #include "whenlock_region.hpp"
+#include "whenlock_mutex.hpp"
 #include "whenlock_several.hpp"
 #include "whenlock_waiter.hpp"
 
+#undef WHENLOCK_ANALYSIS
 #undef WHENLOCK_BORROWS
 #undef WHENLOCK_FLAVOUR
 #undef WHENLOCK_REVISED

@@ -173,10 +173,88 @@ decltype(auto) call_empty(const T &state) {
     return (*static_cast<const Function *>(static_cast<const void *>(nothing)))(state);
 }
 
-// A key as a C callback whose context is the state. It is the same for every target, so waiters share it.
+// Stands for the state of a `mutex`, whose guards and keys take no argument.
+struct no_state {};
+
+// Marks a thread that is running a guard or a key of some mutex. A reader may do that for a writer.
+class testing {
+public:
+    testing() noexcept { depth_++; }
+    testing(const testing &) = delete;
+    ~testing() { depth_--; }
+    static bool is_going_on() noexcept { return depth_ > 0; }
+
+private:
+    static inline thread_local int depth_ = 0;
+};
+
+// Calls a guard or a key of a mutex. It may be annotated as needing the mutex, which the library holds.
+template <class Function>
+WHENLOCK_ANALYSIS(no_thread_safety_analysis) decltype(auto) call_locked(Function &function) {
+    static_assert(std::is_invocable_v<Function &>, "a mutex has no state, so its guards and keys take no argument");
+    testing mark;
+    return function();
+}
+
+template <class Key, class T>
+decltype(auto) read_key(const Key &key, const T &state) {
+    static_assert(std::is_empty_v<Key> || std::is_member_pointer_v<Key>, "a key is a lambda that captures nothing, or a member pointer");
+    return std::invoke(key, state);
+}
+
+template <class Key>
+decltype(auto) read_key(const Key &key, const no_state &) {
+    if constexpr (std::is_pointer_v<Key> && std::is_object_v<std::remove_pointer_t<Key>>) {
+        return *key;
+    } else {
+        return detail::call_locked(key);
+    }
+}
+
+// Keys as C callbacks. Neither they nor their contexts depend on the target, so waiters share them.
+
+// The context is the state.
 template <class T, class Key>
 int64_t clamped_key(void *state) noexcept {
     return detail::clamped(detail::call_empty<Key>(*static_cast<const T *>(state)));
+}
+
+// The context is a member of the state.
+template <class Member>
+int64_t clamped_member(void *member) noexcept {
+    return detail::clamped(*static_cast<const Member *>(member));
+}
+
+// The context is a copy of the key's own bytes, such as the `this` that it has captured.
+template <class Key>
+int64_t clamped_copy(void *bytes) noexcept {
+    alignas(Key) unsigned char copy[sizeof(Key)];
+    std::memcpy(copy, &bytes, sizeof copy);
+    return detail::clamped(detail::read_key(*std::launder(reinterpret_cast<const Key *>(copy)), no_state()));
+}
+
+// A member of what the state points to does not count, since it can move.
+template <class Key, class T>
+inline constexpr bool is_data_member = false;
+template <class Member, class Class, class T>
+inline constexpr bool is_data_member<Member Class::*, T> = !std::is_function_v<Member> && std::is_base_of_v<Class, T>;
+
+// Puts the key in `native`, if one context is enough to evaluate it.
+template <class Key, class T>
+bool share_key([[maybe_unused]] const Key &key, [[maybe_unused]] const T &state, [[maybe_unused]] whenlock_options &native) {
+    if constexpr (std::is_same_v<T, no_state>) {
+        if constexpr (sizeof(Key) <= sizeof(void *) && std::is_trivially_copy_constructible_v<Key> && std::is_trivially_destructible_v<Key>) {
+            native.key = detail::clamped_copy<Key>;
+            if constexpr (!std::is_empty_v<Key>) std::memcpy(&native.key_ctx, std::addressof(key), sizeof key);
+        }
+    } else if constexpr (is_data_member<Key, T>) {
+        native.key = detail::clamped_member<std::remove_reference_t<decltype(state.*key)>>;
+        native.key_ctx = const_cast<void *>(static_cast<const volatile void *>(std::addressof(state.*key)));
+    } else if constexpr (std::is_empty_v<Key>) {
+        native.key = detail::clamped_key<T, Key>;
+        native.key_ctx = const_cast<void *>(static_cast<const void *>(std::addressof(state)));
+    }
+    return native.key != nullptr;
 }
 
 inline constexpr uint32_t any_relation = 0;
@@ -206,13 +284,11 @@ struct comparison {
     // Puts the condition in `native`, if the index would give the same answer as the guard.
     template <class T>
     bool index(const T &state, whenlock_options &native) {
-        using key_type = std::decay_t<std::invoke_result_t<const Key &, const T &>>;
+        using key_type = std::decay_t<decltype(detail::read_key(key, state))>;
         if constexpr (are_integers<key_type, std::conditional_t<std::is_same_v<Target, integer>, int64_t, Target>>) {
             // Clamping a key does not change how it stands to a target that is between the two ends.
             int64_t wanted = detail::with_value(target, [](auto value) { return detail::clamped(value); });
-            if (wanted == INT64_MIN || wanted == INT64_MAX) return false;
-            native.key = detail::clamped_key<T, Key>;
-            native.key_ctx = const_cast<void *>(static_cast<const void *>(std::addressof(state)));
+            if (wanted == INT64_MIN || wanted == INT64_MAX || !detail::share_key(key, state, native)) return false;
             native.relation = relation;
             native.target = wanted;
             return true;
@@ -225,19 +301,32 @@ private:
     template <uint32_t Relation, class T, class Value>
     bool stands(const T &state, Value &value) const {
         if constexpr (Relation == WHENLOCK_AT_LEAST) {
-            return detail::compare<std::greater_equal<>>(key(state), value);
+            return detail::compare<std::greater_equal<>>(detail::read_key(key, state), value);
         } else if constexpr (Relation == WHENLOCK_AT_MOST) {
-            return detail::compare<std::less_equal<>>(key(state), value);
+            return detail::compare<std::less_equal<>>(detail::read_key(key, state), value);
         } else {
             // Before C++20, a type that has == need not have !=.
-            return detail::compare<std::equal_to<>>(key(state), value) == (Relation == WHENLOCK_EQUAL);
+            return detail::compare<std::equal_to<>>(detail::read_key(key, state), value) == (Relation == WHENLOCK_EQUAL);
         }
     }
 };
 
+template <class Condition>
+inline constexpr bool is_comparison = false;
+template <class Key, class Target, uint32_t Fixed>
+inline constexpr bool is_comparison<comparison<Key, Target, Fixed>> = true;
+
+template <class Condition, class T>
+bool is_met(Condition &condition, [[maybe_unused]] const T &state) {
+    if constexpr (std::is_same_v<T, no_state> && !is_comparison<Condition>) {
+        return bool(detail::call_locked(condition));
+    } else {
+        return bool(condition(state));
+    }
+}
+
 template <uint32_t Relation, class Key, class Target>
 auto keyed_on(Key key, Target target) {
-    static_assert(std::is_empty_v<Key>, "a key is a lambda that captures nothing");
     if constexpr (is_integer<Target> && sizeof(Target) <= sizeof(int64_t)) {
         auto bits = static_cast<int64_t>(target);
         return comparison<Key, integer, any_relation>{key, Relation, {bits, bits < 0 && std::is_unsigned_v<Target>}};
@@ -261,8 +350,11 @@ inline constexpr detail::always always{};
 // guard. The two compare as their own types do, and integers by value even if only one is signed.
 //
 // Integers and enums are indexed: a leaver evaluates each key once, and finds an eligible waiter in
-// O(log n). Anything else is an ordinary guard. A key captures nothing and must not throw. Waiters share
-// it if it has the same type, so give them all one lambda.
+// O(log n). Anything else is an ordinary guard. A key must not throw.
+//
+// A region's key is a member pointer, as in `at_least(&stock::count, 3)`, or a lambda that captures nothing.
+// A mutex's is the address of a variable, or a lambda that takes no argument. Waiters share a lambda if it
+// has the same type and captures at most one pointer or reference, so give them all the same one.
 template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
 auto equal(Key key, Target target) {
     return detail::keyed_on<WHENLOCK_EQUAL>(key, std::move(target));

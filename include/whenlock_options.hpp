@@ -27,8 +27,34 @@ WHENLOCK_REVISED uint64_t deadline(std::chrono::time_point<Clock, Duration> time
     return left == WHENLOCK_FOREVER ? left : whenlock_now() + left;
 }
 
+using steady_time = std::chrono::steady_clock::time_point;
+
+// A deadline of the library's, unless it is over a century away, which the other clock may not be able to add.
+inline std::optional<steady_time> on_steady_clock(uint64_t end) noexcept {
+    uint64_t now = whenlock_now();
+    if (end > now && end - now > uint64_t(INT64_MAX / 2)) return std::nullopt;
+    std::chrono::nanoseconds left(static_cast<int64_t>(end) - static_cast<int64_t>(now));
+    return std::chrono::steady_clock::now() + std::chrono::ceil<steady_time::duration>(left);
+}
+
+// Calls `attempt(timeout_ns)`. The standard lets a wait time out only once the caller's own clock says so, and
+// that clock may be slow or be set back, so this may take several attempts.
+template <class Clock, class Duration, class Attempt>
+whenlock_status until(std::chrono::time_point<Clock, Duration> time, Attempt attempt) {
+    using wide = std::chrono::duration<long double, std::nano>;
+    for (;;) {
+        uint64_t left = detail::nanoseconds(wide(time.time_since_epoch()) - wide(Clock::now().time_since_epoch()));
+        whenlock_status status = attempt(left);
+        if (status != WHENLOCK_TIMEOUT || left == 0) return status;
+    }
+}
+
 struct only_if {};
 struct queued {};
+struct nested {
+    constexpr explicit nested(bool marks) noexcept : flag(marks ? WHENLOCK_NESTED : 0) {}
+    uint32_t flag;
+};
 
 // How the other headers reach into the types of this one.
 struct access;
@@ -49,6 +75,9 @@ class request;
 
 // An option: wait for the region but not for the guard, and fail with WHENLOCK_GUARD_FALSE.
 inline constexpr detail::only_if only_if{};
+
+// An option: this thread means to wait for a guard while it holds another region. See WHENLOCK_NESTED.
+inline constexpr detail::nested nested{true};
 
 // An option for a `waiter`: see WHENLOCK_QUEUED.
 inline constexpr detail::queued queued{};
@@ -72,6 +101,25 @@ public:
 
     void cancel() noexcept { whenlock_token_cancel(&token_); }
     bool is_cancelled() const noexcept { return whenlock_token_status(&token_) != WHENLOCK_OK; }
+
+    // These sleep until the token is cancelled. The timed ones return whether it is.
+    void wait() noexcept { (void)whenlock_token_wait(&token_, WHENLOCK_FOREVER); }
+    template <class Rep, class Period>
+    [[nodiscard]] bool wait_for(std::chrono::duration<Rep, Period> timeout) noexcept {
+        return whenlock_token_wait(&token_, detail::nanoseconds(timeout)) == WHENLOCK_CANCELLED;
+    }
+    template <class Clock, class Duration>
+    [[nodiscard]] bool wait_until(std::chrono::time_point<Clock, Duration> time) {
+        return detail::until(time, [this](uint64_t left) { return whenlock_token_wait(&token_, left); }) == WHENLOCK_CANCELLED;
+    }
+
+    // When it cancels itself, if it or an ancestor has a deadline.
+    std::optional<std::chrono::steady_clock::time_point> deadline() const noexcept {
+        uint64_t end = WHENLOCK_FOREVER;
+        whenlock_token_deadline(&token_, &end);
+        return detail::on_steady_clock(end);
+    }
+
     whenlock_token_t *native_handle() noexcept { return &token_; }
 
 private:
@@ -102,6 +150,7 @@ class options {
     }
     static void set(options &self, cancel_token &token) { self.native_.token = token.native_handle(); }
     static void set(options &self, detail::only_if) { self.native_.flags |= WHENLOCK_ONLY_IF; }
+    static void set(options &self, detail::nested mark) { self.native_.flags |= mark.flag; }
     static void set(options &self, detail::queued) { self.native_.flags |= WHENLOCK_QUEUED; }
 #ifdef __cpp_lib_jthread
     static void set(options &self, std::stop_token stop) { self.stop_ = std::move(stop); }

@@ -55,10 +55,19 @@ public:
         return limits.with_native([&](whenlock_options &native) { return call(prepare(condition_, native), native); });
     }
 
+    whenlock_status enter(whenlock_t *region, uint32_t flags, const options &limits) {
+        auto status = submit(limits, [&](whenlock_guard_fn guard, whenlock_options &native) {
+            native.flags |= flags;
+            return whenlock_enter_with(region, guard, this, &native);
+        });
+        closing_time::hold_back(region, status);
+        return status;
+    }
+
 private:
     static bool test(void *ctx) {
         auto *self = static_cast<request *>(ctx);
-        return self->passes([self] { return self->condition_(self->state_); });
+        return self->passes([self] { return detail::is_met(self->condition_, self->state_); });
     }
 
     // A shared evaluation that throws leaves the exception with the oldest waiter, which is also the one
@@ -168,6 +177,19 @@ public:
         }
         request.rethrow();
         return status;
+    }
+
+    // After leave() or a failure, these enter the same region again, which must still exist, in the same mode.
+    // From inside they return WHENLOCK_DEADLOCK, and the hold stays as it is.
+    [[nodiscard]] whenlock_status enter(const options &limits = {}) { return when(always, limits); }
+
+    template <class Condition>
+    [[nodiscard]] whenlock_status when(Condition condition, const options &limits = {}) {
+        if (*this) return WHENLOCK_DEADLOCK;
+        detail::request<std::remove_const_t<T>, Condition> request(*state_, condition);
+        status_ = request.enter(region_, std::is_const_v<T> ? WHENLOCK_READ : 0, limits);
+        if (request.is_full()) leave(), request.rethrow();
+        return status_;
     }
 
     // Leaves early.
@@ -368,11 +390,7 @@ private:
     template <class Seen, class Condition>
     held<Seen> enter_as(Condition &condition, const options &limits, const detail::statement &caller) {
         detail::request<T, Condition> request(state_, condition);
-        auto status = request.submit(limits, [&](whenlock_guard_fn guard, whenlock_options &native) {
-            native.flags |= std::is_const_v<Seen> ? WHENLOCK_READ : 0;
-            return whenlock_enter_with(&region_, guard, std::addressof(request), &native);
-        });
-        detail::closing_time::hold_back(&region_, status);
+        auto status = request.enter(&region_, std::is_const_v<Seen> ? WHENLOCK_READ : 0, limits);
         if (status) caller.fail(&region_);
         held<Seen> inside(&region_, std::addressof(state_), status);
         request.rethrow();

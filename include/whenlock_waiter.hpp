@@ -126,10 +126,7 @@ public:
     std::optional<std::chrono::steady_clock::time_point> deadline() const {
         uint64_t end = WHENLOCK_FOREVER;
         detail::require(*this ? whenlock_waiter_deadline(wait_->native, &end) : status());
-        uint64_t now = whenlock_now(), left = end > now ? end - now : 0;
-        // Over a century, which the other clock may not be able to add.
-        if (left > uint64_t(INT64_MAX / 2)) return std::nullopt;
-        return std::chrono::steady_clock::now() + std::chrono::ceil<std::chrono::steady_clock::duration>(std::chrono::nanoseconds(left));
+        return detail::on_steady_clock(end);
     }
 
     // Enters if the region is free and the condition holds, and never blocks. With WHENLOCK_PENDING the

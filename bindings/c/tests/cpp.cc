@@ -67,6 +67,78 @@ static void failures_have_a_status() {
     CHECK(region.enter().status() == WHENLOCK_CLOSED);
 }
 
+static void a_hold_is_left_and_entered_again() {
+    number region(0, engine);
+    auto held = region.enter();
+    CHECK(held.enter() == WHENLOCK_DEADLOCK && held && held.leave() == WHENLOCK_OK);
+    CHECK(held.when(is_positive, 1ms) == WHENLOCK_TIMEOUT && held.status() == WHENLOCK_TIMEOUT && !region.inspect().held);
+    std::thread other([&] { ++*region.enter(); });
+    CHECK(held.when(whenlock::equal(itself, 1)) == WHENLOCK_OK && *held == 1);
+    other.join();
+    CHECK(held.leave() == WHENLOCK_OK && held.enter(1h) == WHENLOCK_OK && held.leave() == WHENLOCK_OK);
+#ifdef __cpp_exceptions
+    try {
+        (void)held.when([](int) -> bool { throw 1; });
+        CHECK(false);
+    } catch (int) {
+        CHECK(!held && !region.inspect().held);
+    }
+#endif
+    if (auto reader = region.read()) CHECK(reader.leave() == WHENLOCK_OK && reader.enter() == WHENLOCK_OK && region.inspect().read_by_me);
+    region.close();
+    CHECK(held.enter() == WHENLOCK_CLOSED && !held);
+}
+
+static void a_key_can_be_a_member_pointer() {
+    struct base {
+        unsigned char low = 0, high = 0;
+    };
+    struct state : base {
+        double level = 0.5;
+        int sum() const { return low + high; }
+    };
+    whenlock::region<state> region;
+    CHECK(region.configure({nullptr, true}) == WHENLOCK_OK);
+    std::vector<std::thread> threads;
+    auto wait_for = [&](auto condition) {
+        threads.emplace_back([&region, condition] { CHECK(region.when(condition)); });
+        while (region.inspect().waiting != threads.size()) std::this_thread::yield();
+    };
+    for (int target = 1; target <= 4; target++) wait_for(whenlock::at_least(&state::low, target));
+    wait_for(whenlock::equal(&state::high, 9));
+    uint64_t cost = UINT64_MAX;
+    for (int i = 0; i < 100; i++) {
+        uint64_t before = region.inspect().guard_calls;
+        CHECK(region.enter());
+        cost = std::min(cost, region.inspect().guard_calls - before);
+    }
+    CHECK(cost == 2);
+    region.enter()->high = 9;
+    threads.back().join(), threads.pop_back();
+    region.enter()->low = 4;
+    for (auto &thread : threads) thread.join();
+    CHECK(region.when(whenlock::equal(&state::sum, 13)) && !region.when(whenlock::at_most(&state::level, 0), 0s));
+
+    whenlock::region<std::unique_ptr<state>> boxed(std::make_unique<state>());
+    CHECK(boxed.when(whenlock::not_equal(&state::low, 1)));
+}
+
+static void a_token_is_waited_for_alone() {
+    using std::chrono::steady_clock;
+    whenlock::cancel_token stop;
+    std::thread sleeper([&] { stop.wait(), CHECK(stop.is_cancelled()); });
+    auto soon = steady_clock::now() + 1ms;
+    CHECK(!stop.wait_until(soon) && steady_clock::now() >= soon && !stop.wait_for(-1h) && !stop.deadline());
+
+    auto later = steady_clock::now() + 1h;
+    whenlock::cancel_token request(&stop, later), step(&request), brief(nullptr, steady_clock::now() + 1ms);
+    CHECK(*step.deadline() > later - 1min && *step.deadline() < later + 10min);
+    CHECK(brief.wait_for(std::chrono::hours::max()) && brief.deadline() < later - 1min);
+    stop.cancel();
+    sleeper.join();
+    CHECK(step.wait_for(0s) && step.wait_until(steady_clock::time_point::max()));
+}
+
 static void huge_limits_wait_and_nothing_allocates() {
     number region(0, engine);
     whenlock::cancel_token token;
@@ -304,10 +376,13 @@ static void an_exception_outranks_the_invariant_that_it_broke() {
 int main() {
     alarm(120);
     what_captures_nothing_is_evaluated_once_for_a_pool();
+    a_key_can_be_a_member_pointer();
+    a_token_is_waited_for_alone();
     for (auto each : {whenlock::engine::relay, whenlock::engine::rem}) {
         engine = each;
         a_buffer_passes_items_that_can_only_be_moved();
         failures_have_a_status();
+        a_hold_is_left_and_entered_again();
         huge_limits_wait_and_nothing_allocates();
         readers_enter_together();
         choose_runs_the_arm_that_it_reports();

@@ -40,6 +40,8 @@ def test_the_calls(compiler, standard, flags):
     [("g++", "c++20", "-fsanitize=address"), ("clang++", "c++17", "-fno-exceptions")],
 )
 def test_several_regions_and_event_loops(compiler, standard, flags):
+    if "sanitize" in flags and not os.environ.get("THOROUGH"):
+        flags = "-fexceptions"
     built = program("cpp_several", "-O0", flags, compiler=compiler, standard=standard)
     run("setarch", "-R", built, env=UNCHECKED)
 
@@ -49,15 +51,59 @@ def test_a_key_and_its_target_compare_as_their_types_do(compiler, standard):
     run(program("cpp_keys", "-O0", compiler=compiler, standard=standard))
 
 
+@pytest.fixture(
+    scope="module",
+    params=[("g++", "c++20", "-O0"), ("clang++", "c++17", "-O0", "-fno-exceptions")],
+    ids=lambda param: param[0],
+)
+def mutex(request):
+    compiler, standard, *flags = request.param
+    return program("cpp_mutex", *flags, compiler=compiler, standard=standard)
+
+
+def test_the_mutex(mutex):
+    run(mutex, env=UNCHECKED)
+
+
+@pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
+@pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
+def test_the_mutex_under_sanitizers(sanitizer):
+    flags = (f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all")
+    run("setarch", "-R", program("cpp_mutex", *flags, suffix=f"-{sanitizer}"), env=UNCHECKED)
+
+
+def test_a_static_mutex_works_until_the_process_ends(mutex):
+    done = attempt(mutex, "exit")
+    assert (done.returncode, done.stdout, done.stderr) == (7, "still usable\n", "")
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ("unlock", "unlock: this thread does not hold"),
+        ("lock_twice", "already holds"),
+        ("assert_held", "assert_held: this thread does not hold"),
+        ("assert_held_by_a_reader", "only shares"),
+        ("assert_held_shared", "assert_held_shared: this thread does not hold"),
+    ],
+)
+def test_misuse_of_a_mutex_says_what_it_was(mutex, scenario, message):
+    done = attempt(mutex, scenario)
+    assert done.returncode == -signal.SIGABRT and message in done.stderr
+
+
 def test_what_would_be_ignored_draws_a_diagnostic(tmp_path):
     (tmp_path / "wrong.cc").write_text("""
         #include <whenlock.hpp>
         void wrong(whenlock::region<int> &r, whenlock::cancel_token &a, whenlock::cancel_token &b) {
             (void)r.enter({a, b});
             (void)r.when(whenlock::at_least([](int n) { return n; }, std::chrono::seconds(1)));
+            (void)r.when(whenlock::equal([&r](int n) { return n; }, 1));
+            whenlock::mutex().lock_when([](int n) { return n > 0; });
         }""")
     said = diagnostics("g++", tmp_path / "wrong.cc", "-fsyntax-only").stderr
     assert "only the last token" in said and "cannot be compared" in said
+    assert "captures nothing" in said and "take no argument" in said
 
 
 def test_the_header_suits_msvc_and_windows_h(tmp_path):
