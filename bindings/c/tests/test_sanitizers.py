@@ -82,7 +82,9 @@ def test_nor_does_one_that_composes_regions(program, test):
     )
 
 
-@pytest.mark.parametrize("name", ["racy", "racy_readers", pytest.param("racy_several", marks=thorough)])
+@pytest.mark.parametrize(
+    "name", ["racy", "racy_readers", pytest.param("racy_several", marks=thorough)]
+)
 def test_a_users_real_race_is_still_reported(name):
     done = sanitized(build(name, "-fsanitize=thread", C_TESTS / f"{name}.c", compiler="gcc"))
     assert "data race" in done.stderr and "unprotected" in done.stderr
