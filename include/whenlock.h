@@ -53,6 +53,13 @@
 #define WHENLOCK_VERSION_MINOR 1
 #define WHENLOCK_VERSION_PATCH 0
 
+/* 32-bit x86 would otherwise put a uint64_t at any multiple of 4, and the library's are atomic. */
+#ifdef _MSC_VER
+#define WHENLOCK_ALIGNED(bytes) __declspec(align(bytes))
+#else
+#define WHENLOCK_ALIGNED(bytes) __attribute__((aligned(bytes)))
+#endif
+
 /** Initialises a whenlock_t on the default engine. So does filling it with zero bytes. */
 #define WHENLOCK_INIT {{0}}
 
@@ -279,7 +286,7 @@ typedef struct whenlock_waiter_t whenlock_waiter_t;
 /**
  * A region. Embed it by value, beside the state it protects. Its contents are private.
  */
-typedef struct whenlock_t {
+typedef struct WHENLOCK_ALIGNED(8) whenlock_t {
     uint64_t opaque[8];
 } whenlock_t;
 
@@ -300,7 +307,7 @@ typedef void (*whenlock_body_fn)(void *ctx);
  * A cancel token: it ends any number of waits, on any number of regions, from any thread. Give it to
  * a call in whenlock_options. Its contents are private, and it must not be copied or moved.
  */
-typedef struct whenlock_token_t {
+typedef struct WHENLOCK_ALIGNED(8) whenlock_token_t {
     uint64_t opaque[12];
 } whenlock_token_t;
 

@@ -11,7 +11,7 @@ use crate::status::{status_of, whenlock_status};
 pub const WHENLOCK_REM: u32 = 1;
 
 /// A region. Embed it by value, beside the state it protects. Its contents are private.
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct whenlock_t {
     opaque: [u64; 8],
 }

@@ -11,12 +11,15 @@ use crate::status::{status_of, whenlock_status};
 
 /// A cancel token: it ends any number of waits, on any number of regions, from any thread. Give it to
 /// a call in whenlock_options. Its contents are private, and it must not be copied or moved.
-#[repr(C)]
+#[repr(C, align(8))]
 pub struct whenlock_token_t {
     opaque: [u64; 12],
 }
 
-const _: () = assert!(size_of::<RawToken>() <= size_of::<whenlock_token_t>());
+const _: () = assert!(
+    size_of::<RawToken>() <= size_of::<whenlock_token_t>()
+        && align_of::<RawToken>() <= align_of::<whenlock_token_t>()
+);
 
 fn checked(token: *const whenlock_token_t) -> Result<NonNull<RawToken>, whenlock_status> {
     NonNull::new(token.cast_mut())

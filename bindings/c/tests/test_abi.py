@@ -21,7 +21,7 @@ def facts(directory):
 
     numbers = re.findall(r"^ +(WHENLOCK_\w+) =", header, re.M)
     numbers += re.findall(r"#define (WHENLOCK_(?!VERSION)\w+) (?:\d|UINT)", header)
-    for struct, body in re.findall(r"typedef struct (\w+) \{(.*?)\}", header, re.S):
+    for struct, body in re.findall(r"typedef struct (?:\S+ )?(\w+) \{(.*?)\}", header, re.S):
         fields = re.findall(r"(\w+)(?:\[\d+\])?;", body)
         numbers += [f"offsetof({struct}, {field})" for field in fields]
         numbers += [f"sizeof((({struct} *)0)->{field})" for field in fields]
