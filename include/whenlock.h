@@ -173,8 +173,8 @@
 #define WHENLOCK_ONLY_IF 4
 
 /**
- * For whenlock_options: the guard's answer does not depend on which context it is given. Waiters with
- * this guard and this flag share one evaluation, which is made with the oldest one's context.
+ * For whenlock_options: waiters with this flag, this guard and the same `key_ctx` would all get the
+ * same answer, though their contexts differ. They share one evaluation, with the oldest one's context.
  */
 #define WHENLOCK_SAME_GUARD 32
 
@@ -345,7 +345,7 @@ typedef struct whenlock_options {
      */
     whenlock_key_fn key;
     /**
-     * The key's argument.
+     * The key's argument. With WHENLOCK_SAME_GUARD it is only compared, and may stay NULL.
      */
     void *key_ctx;
     /**

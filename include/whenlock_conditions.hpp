@@ -211,6 +211,18 @@ decltype(auto) read_key(const Key &key, const no_state &) {
     }
 }
 
+// Whether two objects with the same bytes are the same, and those fit in a context. That is so of a function
+// pointer, and of a lambda that captures one pointer, reference or number. More members might have padding.
+template <class Function>
+inline constexpr bool is_one_word = sizeof(Function) <= sizeof(void *) && sizeof(Function) == alignof(Function) &&
+                                    std::is_trivially_copy_constructible_v<Function> && std::is_trivially_destructible_v<Function>;
+
+// A `mutable` lambda has a state of its own, so it cannot stand for another.
+template <class Guard, class T>
+inline constexpr bool is_const_guard = std::is_invocable_v<const Guard &, const T &>;
+template <class Guard>
+inline constexpr bool is_const_guard<Guard, no_state> = std::is_invocable_v<const Guard &>;
+
 // Keys as C callbacks. Neither they nor their contexts depend on the target, so waiters share them.
 
 // The context is the state.
@@ -243,7 +255,7 @@ inline constexpr bool is_data_member<Member Class::*, T> = !std::is_function_v<M
 template <class Key, class T>
 bool share_key([[maybe_unused]] const Key &key, [[maybe_unused]] const T &state, [[maybe_unused]] whenlock_options &native) {
     if constexpr (std::is_same_v<T, no_state>) {
-        if constexpr (sizeof(Key) <= sizeof(void *) && std::is_trivially_copy_constructible_v<Key> && std::is_trivially_destructible_v<Key>) {
+        if constexpr (is_one_word<Key>) {
             native.key = detail::clamped_copy<Key>;
             if constexpr (!std::is_empty_v<Key>) std::memcpy(&native.key_ctx, std::addressof(key), sizeof key);
         }
@@ -354,7 +366,7 @@ inline constexpr detail::always always{};
 //
 // A region's key is a member pointer, as in `at_least(&stock::count, 3)`, or a lambda that captures nothing.
 // A mutex's is the address of a variable, or a lambda that takes no argument. Waiters share a lambda if it
-// has the same type and captures at most one pointer or reference, so give them all the same one.
+// has the same type and captures at most one pointer, reference or number, so give them all the same one.
 template <class Key, class Target = int64_t, detail::if_movable<Target> = 0>
 auto equal(Key key, Target target) {
     return detail::keyed_on<WHENLOCK_EQUAL>(key, std::move(target));

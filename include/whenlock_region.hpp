@@ -73,8 +73,13 @@ private:
     // A shared evaluation that throws leaves the exception with the oldest waiter, which is also the one
     // that it lets in. The others are tested again after that, and get exceptions of their own.
     template <class Guard>
-    whenlock_guard_fn prepare(const Guard &, whenlock_options &native) {
-        if (std::is_empty_v<Guard>) native.flags |= WHENLOCK_SAME_GUARD;
+    whenlock_guard_fn prepare([[maybe_unused]] const Guard &guard, [[maybe_unused]] whenlock_options &native) {
+        if constexpr (std::is_empty_v<Guard>) {
+            native.flags |= WHENLOCK_SAME_GUARD;
+        } else if constexpr (is_one_word<Guard> && is_const_guard<Guard, T>) {
+            native.flags |= WHENLOCK_SAME_GUARD;
+            std::memcpy(&native.key_ctx, std::addressof(guard), sizeof guard);
+        }
         return test;
     }
 

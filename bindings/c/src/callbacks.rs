@@ -59,8 +59,8 @@ pub(crate) enum Key {
 #[derive(Clone, Copy)]
 pub(crate) enum Condition {
     Guard(Guard),
-    /// A guard whose answer does not depend on its context.
-    SameGuard(Guard),
+    /// A guard whose answer is the same for all the contexts that come with this number.
+    SameGuard(Guard, usize),
     Key(Key, Relation, i64),
 }
 
@@ -69,7 +69,7 @@ unsafe impl Request for Condition {
     #[inline]
     fn goal(&self) -> Goal {
         match *self {
-            Self::Guard(guard) | Self::SameGuard(guard) => guard.goal(),
+            Self::Guard(guard) | Self::SameGuard(guard, _) => guard.goal(),
             Self::Key(_, relation, target) => Goal::Key(relation, target),
         }
     }
@@ -80,7 +80,7 @@ unsafe impl Request for Condition {
         // the caller holds the region.
         unsafe {
             match *self {
-                Self::Guard(guard) | Self::SameGuard(guard) => guard.evaluate(),
+                Self::Guard(guard) | Self::SameGuard(guard, _) => guard.evaluate(),
                 Self::Key(Key::Call(key, ctx), ..) => Some(key(ctx)),
                 Self::Key(Key::Field(field), ..) => Some(field.read()),
             }
@@ -88,7 +88,7 @@ unsafe impl Request for Condition {
     }
 
     fn predicate(&self) -> Option<Predicate> {
-        let (Self::Guard(guard) | Self::SameGuard(guard)) = self else { return None };
+        let (Self::Guard(guard) | Self::SameGuard(guard, _)) = self else { return None };
         guard.predicate()
     }
 
@@ -103,7 +103,7 @@ unsafe impl Request for Condition {
     fn identity(&self) -> Identity {
         match *self {
             Self::Guard(guard) => guard.identity(),
-            Self::SameGuard(guard) => [guard.label(), 0, 4],
+            Self::SameGuard(guard, kind) => [guard.label(), kind, 4],
             Self::Key(Key::Call(key, ctx), ..) => [key as usize, ctx.addr(), 0],
             Self::Key(Key::Field(field), ..) => identity_of_field(field),
         }

@@ -25,8 +25,8 @@ pub const WHENLOCK_READ: u32 = 2;
 /// For whenlock_options: wait for the region but not for the guard, and return WHENLOCK_GUARD_FALSE
 /// if that is false.
 pub const WHENLOCK_ONLY_IF: u32 = 4;
-/// For whenlock_options: the guard's answer does not depend on which context it is given. Waiters with
-/// this guard and this flag share one evaluation, which is made with the oldest one's context.
+/// For whenlock_options: waiters with this flag, this guard and the same `key_ctx` would all get the
+/// same answer, though their contexts differ. They share one evaluation, with the oldest one's context.
 pub const WHENLOCK_SAME_GUARD: u32 = 32;
 /// For whenlock_options: the call is meant to wait for its guard while this thread holds another
 /// region, so WHENLOCK_CHECK=1 does not report that. It changes nothing else.
@@ -57,7 +57,7 @@ pub struct whenlock_options {
     /// A leaver tests every distinct guard. Waiters with the same `key` and `key_ctx` are indexed
     /// instead: the leaver evaluates the key once, and finds an eligible waiter in O(log n).
     pub key: whenlock_key_fn,
-    /// The key's argument.
+    /// The key's argument. With WHENLOCK_SAME_GUARD it is only compared, and may stay NULL.
     pub key_ctx: *mut c_void,
     /// What the key is compared with.
     pub target: i64,
@@ -140,7 +140,7 @@ pub(crate) unsafe fn parse<'a>(
     let condition =
         match (guard.guard, options.key, NonNull::new(options.field.cast_mut()), relation) {
             (_, None, None, None) if options.flags & WHENLOCK_SAME_GUARD != 0 => {
-                Condition::SameGuard(guard)
+                Condition::SameGuard(guard, options.key_ctx.addr())
             }
             (_, None, None, None) => Condition::Guard(guard),
             (None, Some(key), None, Some(relation)) => {

@@ -306,10 +306,14 @@ static int evaluations_for_a_pool(Condition condition) {
     return fewest;
 }
 
-static void what_captures_nothing_is_evaluated_once_for_a_pool() {
+static void equal_guards_are_evaluated_once_for_a_pool() {
     CHECK(evaluations_for_a_pool([](int n) { return evaluations++, n > 0; }) == 1);
     CHECK(evaluations_for_a_pool(whenlock::not_equal([](int n) { return evaluations++, n; }, 0)) == 1);
-    CHECK(evaluations_for_a_pool([least = 1](int n) { return evaluations++, n >= least; }) == 8);
+    CHECK(evaluations_for_a_pool(+[](int n) { return evaluations++, n > 0; }) == 1);
+    CHECK(evaluations_for_a_pool([least = 1](int n) { return evaluations++, n >= least; }) == 1);
+    CHECK(evaluations_for_a_pool([&count = evaluations](int n) { return count++, n > 0; }) == 1);
+    CHECK(evaluations_for_a_pool([least = 1](int n) mutable { return evaluations++, n >= least; }) == 8);
+    CHECK(evaluations_for_a_pool([least = 1, count = &evaluations](int n) { return ++*count, n >= least; }) == 8);
 }
 
 #ifdef __cpp_exceptions
@@ -375,7 +379,7 @@ static void an_exception_outranks_the_invariant_that_it_broke() {
 
 int main() {
     alarm(120);
-    what_captures_nothing_is_evaluated_once_for_a_pool();
+    equal_guards_are_evaluated_once_for_a_pool();
     a_key_can_be_a_member_pointer();
     a_token_is_waited_for_alone();
     for (auto each : {whenlock::engine::relay, whenlock::engine::rem}) {

@@ -158,19 +158,21 @@ static void a_guard_may_assert_that_the_mutex_is_held() {
     even.join(), odd.join();
 }
 
+static short turn;
+
 // Gives how many evaluations one unlock makes, with eight threads waiting for their turns.
-template <class MakeKey>
-static uint64_t cost_of_turns(MakeKey make_key) {
+template <class MakeCondition>
+static uint64_t cost_of_turns(MakeCondition make_condition) {
     whenlock::mutex mutex;
     whenlock_config config = WHENLOCK_CONFIG_INIT;
     config.flags = WHENLOCK_COUNTERS;
     CHECK(whenlock_configure(mutex.native_handle(), &config) == WHENLOCK_OK);
-    static short turn;
     turn = 0;
     std::vector<std::thread> threads;
     for (int mine = 8; mine > 0; mine--) {
         threads.push_back(waiter(mutex, [&, mine] {
-            mutex.lock_when(whenlock::equal(make_key(turn), mine));
+            mutex.lock_when(make_condition(turn, mine));
+            mutex.await(whenlock::at_least(&turn, mine));
             CHECK(turn++ == mine);
             mutex.unlock();
         }));
@@ -191,9 +193,14 @@ static uint64_t cost_of_turns(MakeKey make_key) {
 }
 
 static void waiters_share_a_key() {
-    CHECK(cost_of_turns([](short &turn) { return &turn; }) == 1);
-    CHECK(cost_of_turns([](short &turn) { return [at = &turn] { return *at; }; }) == 1);
-    CHECK(cost_of_turns([](short &turn) { return [at = &turn, more = 0] { return *at + more; }; }) == 8);
+    CHECK(cost_of_turns([](short &now, int mine) { return whenlock::equal(&now, mine); }) == 1);
+    CHECK(cost_of_turns([](short &now, int mine) { return whenlock::equal([&now] { return now; }, mine); }) == 1);
+    CHECK(cost_of_turns([](short &now, int mine) { return whenlock::equal([&now, more = 0] { return now + more; }, mine); }) == 8);
+}
+
+static void waiters_share_a_guard_that_captures_the_same() {
+    CHECK(cost_of_turns([](short &now, int) { return [&now] { return now > 0; }; }) == 1);
+    CHECK(cost_of_turns([](short &, int mine) { return [mine] { return turn == mine; }; }) == 8);
 }
 
 static void keys_of_one_type_are_told_apart() {
@@ -293,6 +300,7 @@ int main(int count, char **arguments) {
     limits_end_a_wait();
     a_guard_may_assert_that_the_mutex_is_held();
     waiters_share_a_key();
+    waiters_share_a_guard_that_captures_the_same();
     keys_of_one_type_are_told_apart();
     the_last_user_destroys_it_while_another_is_still_in_unlock();
 #ifdef __cpp_exceptions

@@ -46,6 +46,27 @@ static void so_does_the_flag(void) {
     expect_evaluations_in_one_exit(1, WORKERS);
 }
 
+static int64_t wanted[] = {-1, -2};
+
+static bool is_wanted(void *which) { return generation == *(int64_t *)which; }
+
+static whenlock_status wait_for(int64_t *which) {
+    whenlock_options own = options;
+    own.flags = WHENLOCK_SAME_GUARD, own.key_ctx = which;
+    return whenlock_when_with(&region, is_wanted, advance, which, &own);
+}
+
+static whenlock_status go_first(void) { return wait_for(&wanted[0]); }
+static whenlock_status go_second(void) { return wait_for(&wanted[1]); }
+
+/* In one group, the older waiter's false answer would stand for both. */
+static void a_key_context_keeps_such_groups_apart(void) {
+    struct call first, second;
+    start_waiter(&second, go_second), start_waiter(&first, go_first);
+    CHECK(whenlock_when(&region, NULL, advance, NULL) == WHENLOCK_OK);
+    CHECK(finish(&first) == WHENLOCK_OK && finish(&second) == WHENLOCK_OK && generation == -3);
+}
+
 static void a_field_needs_no_callback(void) {
     options.field = &generation, options.relation = WHENLOCK_NOT_EQUAL;
     CHECK(whenlock_when_with(&region, has_work, mark, NULL, &options) == WHENLOCK_INVALID);
@@ -56,6 +77,7 @@ const struct test tests[] = {
     TEST(guards_with_different_contexts_are_tested_apart),
     TEST(a_guard_context_makes_them_one_group),
     TEST(so_does_the_flag),
+    TEST(a_key_context_keeps_such_groups_apart),
     TEST(a_field_needs_no_callback),
     {NULL, NULL},
 };
