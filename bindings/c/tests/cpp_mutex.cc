@@ -9,6 +9,7 @@
 #include <stdexcept>
 #include <vector>
 
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "scenarios.h"
@@ -234,6 +235,25 @@ static void the_last_user_destroys_it_while_another_is_still_in_unlock() {
     other.join();
 }
 
+#ifndef _WIN32
+static void a_child_of_fork_constructs_it_again() {
+    global.lock();
+    auto stranded = waiter(global, [] { std::lock_guard lock(global); });
+    pid_t child = fork();
+    if (child == 0) {
+        alarm(120);
+        new (&global) whenlock::mutex;
+        // More entries than may overtake a waiter.
+        for (int i = 0; i < 50000; i++) std::lock_guard lock(global);
+        _exit(0);
+    }
+    global.unlock();
+    stranded.join();
+    int status = -1;
+    CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
+#endif
+
 #ifdef __cpp_exceptions
 template <class Call>
 static bool fails_with(std::errc code, Call call) {
@@ -303,6 +323,9 @@ int main(int count, char **arguments) {
     waiters_share_a_guard_that_captures_the_same();
     keys_of_one_type_are_told_apart();
     the_last_user_destroys_it_while_another_is_still_in_unlock();
+#ifndef _WIN32
+    a_child_of_fork_constructs_it_again();
+#endif
 #ifdef __cpp_exceptions
     misuse_throws_what_the_standard_names();
     a_guards_exception_reaches_its_owner();
