@@ -1,9 +1,11 @@
 """The installed package. `.ci/packages` tries the other ways of installing it."""
 
+import os
 import sys
 import sysconfig
 from pathlib import Path
 
+import pytest
 import whenlock
 from support import script
 from toolchain import CC, ROOT, WARNINGS, run
@@ -43,6 +45,41 @@ async def main() -> None:
     assert_type(await choose_async([(b, None, len)]), tuple[int, int])
 """)
     assert "Success" in run(sys.executable, "-m", "mypy", "--strict", "typed.py", cwd=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("library", "start", "expected"),
+    [("asyncio", "asyncio.run(main())", "[]"), ("trio", "trio.run(main)", "['trio']")],
+)
+def test_no_library_is_imported_unless_the_program_has(library, start, expected):
+    done = script(f"""
+        import sys, whenlock, {library}
+        region = whenlock.Region(0)
+        region.run(None, id), region.held_by_me, whenlock.CancelToken().wait(0)
+
+        async def main():
+            try:
+                async with region:
+                    await region.wait_async(bool, timeout=0.001)
+            except whenlock.Timeout:
+                print([it for it in ("anyio", "gevent", "greenlet", "trio") if it in sys.modules])
+
+        {start}
+    """)
+    assert (done.stdout.strip(), done.stderr) == (expected, "")
+
+
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it has the GIL anyway")
+def test_a_free_threaded_python_turns_the_gil_on():
+    done = script(
+        "import sys, whenlock; print(sys._is_gil_enabled())",
+        env={name: value for name, value in os.environ.items() if name != "PYTHON_GIL"},
+    )
+    assert done.stdout == "True\n" and "RuntimeWarning" in done.stderr
+
+
+def test_only_what_is_listed_is_public():
+    assert {name for name in vars(whenlock) if not name.startswith("_")} == set(whenlock.__all__)
 
 
 def test_the_version_is_cargos():

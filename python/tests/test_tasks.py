@@ -1,4 +1,4 @@
-"""Tasks as waiters, under asyncio and uvloop."""
+"""Tasks as waiters, under asyncio, uvloop and a loop without `add_reader`."""
 
 import asyncio
 import contextlib
@@ -8,6 +8,7 @@ import random
 import time
 from collections import deque
 
+import proactor
 import pytest
 import uvloop
 from support import identity, in_child, is_free, put, spawn, waiter, waiting
@@ -15,7 +16,9 @@ from toolchain import BUILD
 from whenlock import Cancelled, CancelToken, Closed, Deadlock, NotHeld, Region, Unsupported
 
 
-@pytest.fixture(params=[asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
+@pytest.fixture(
+    params=[asyncio.run, uvloop.run, proactor.run], ids=["asyncio", "uvloop", "proactor"]
+)
 def run(request):
     return request.param
 

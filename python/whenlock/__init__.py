@@ -8,6 +8,10 @@
     job = jobs.run(lambda q: q, deque.popleft)      # a consumer
 
 Every exit from a region checks who may go next, so no wake-up can be forgotten.
+
+Threads and gevent's greenlets enter with `with`, and tasks of asyncio, trio and anyio with
+`async with`, all on the same region. `when_all` and `choose` wait on several regions, a
+`CancelToken` ends waits, and a `SharedRegion` works between processes.
 """
 
 from pathlib import Path as _Path

@@ -1,4 +1,4 @@
-"""The coroutines behind the `_async` calls, and what the module needs of asyncio."""
+"""The coroutines behind the `_async` calls, under asyncio and trio alike."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ import asyncio
 import contextlib
 import inspect
 import sys
-import weakref
 from collections.abc import Awaitable, Callable, Coroutine
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from whenlock import _asyncio
 from whenlock._native import (
     Cancelled,
     CancelToken,
@@ -22,7 +22,6 @@ from whenlock._native import (
     _enter,
     _Hold,
     _leave,
-    _Wakeups,
 )
 
 if TYPE_CHECKING:
@@ -31,23 +30,11 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 R = TypeVar("R")
 
-# By the id of its loop, which keeps it alive until the loop is closed.
-_wakeups: weakref.WeakValueDictionary[int, _Wakeups] = weakref.WeakValueDictionary()
-
-
-def wakeups_of(loop: asyncio.AbstractEventLoop, make: bool) -> _Wakeups | None:
-    wakeups = _wakeups.get(id(loop))
-    if wakeups is None and make:
-        wakeups = _Wakeups(loop)
-        loop.add_reader(wakeups.fileno(), wakeups.deliver)
-        _wakeups[id(loop)] = wakeups
-    return wakeups
-
 
 def running_generators() -> list[int]:
     """What stands for each async generator that the running task is in."""
     # An eager task starts on top of its parent's frames, so the search ends at its own first one.
-    task = asyncio.current_task()
+    task = asyncio.current_task() if asyncio._get_running_loop() else None
     first = getattr(task.get_coro(), "cr_frame", None) if task else None
     frame: FrameType | None = sys._getframe()
     found = []
@@ -56,26 +43,6 @@ def running_generators() -> list[int]:
             found.append(id(frame))
         frame = frame.f_back
     return found
-
-
-class _Uncancellable(asyncio.Future[None]):
-    """A task that awaits one sleeps on when it is cancelled, and hears of that when it wakes."""
-
-    def cancel(self, msg: object = None) -> bool:
-        return False
-
-
-def uncancellable(loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:
-    return _Uncancellable(loop=loop)
-
-
-def _ring(future: asyncio.Future[None]) -> None:
-    if not future.done():
-        future.set_result(None)
-
-
-def set_alarm(seconds: float, future: asyncio.Future[None]) -> asyncio.TimerHandle:
-    return future.get_loop().call_later(seconds, _ring, future)
 
 
 async def enter(entry: Entry[T], manager: object) -> T:
@@ -121,22 +88,29 @@ async def _wait(entry: Entry[T], callers_hold: _Hold | None) -> T:
     hold = _Hold.of_caller(entry) or callers_hold
     if hold is None:
         raise NotHeld("wait_async() works only inside the region: enter it with `async with` first")
+    trio = sys.modules["whenlock._trio"] if _Hold.is_trio() else None
+    if trio:
+        await trio.checkpoint()
     if inside := hold.test(entry):
         return inside[0]
     try:
         hold.step_out(entry)
-        return await hold.resuming(entry)
+        resuming = hold.resuming(entry)
+        state: T = await (trio.enter(resuming) if trio else resuming)
+        return state
     except GeneratorExit:  # closed by the collector, so it cannot await
         raise
     except BaseException as error:
         timed_out = isinstance(error, Timeout)
-        await _come_back(entry, hold, after_the_others=timed_out)
+        await _come_back(trio or _asyncio, entry, hold, after_the_others=timed_out)
         if timed_out and (inside := hold.test(entry)):
             return inside[0]
         raise
 
 
-async def _come_back(entry: Entry[Any], hold: _Hold, after_the_others: bool) -> None:
+async def _come_back(
+    library: ModuleType, entry: Entry[Any], hold: _Hold, after_the_others: bool
+) -> None:
     """Enters again. A cancellation or a signal handler's exception is put off until then."""
     returning, put_off = hold.returning(entry), None
     try:
@@ -144,9 +118,9 @@ async def _come_back(entry: Entry[Any], hold: _Hold, after_the_others: bool) -> 
             try:
                 if after_the_others:  # with a timeout of 0, the loop has not had a turn yet
                     after_the_others = False
-                    await asyncio.sleep(0)
+                    await library.let_others_run()
                 else:
-                    await returning
+                    await library.come_back(returning)
             except (GeneratorExit, RuntimeError):  # closed by the collector, or in a fork's child
                 raise
             except BaseException as error:

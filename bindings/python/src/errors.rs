@@ -100,6 +100,21 @@ pub(crate) fn blocking_on_loop() -> PyErr {
 }
 
 #[cold]
+pub(crate) fn blocking_on_hub() -> PyErr {
+    Deadlock::new_err(
+        "a greenlet of this thread is inside the region, and this call would block the whole \
+         thread: make it from a spawned greenlet and not from the hub, on regions of the relay engine",
+    )
+}
+
+#[cold]
+pub(crate) fn at_shutdown() -> PyErr {
+    PyRuntimeError::new_err(
+        "cannot wait for a region at interpreter shutdown: the other threads have stopped",
+    )
+}
+
+#[cold]
 pub(crate) fn task_reentry() -> PyErr {
     Deadlock::new_err(
         "this task is already inside the region: regions are not re-entrant, and a reader cannot \

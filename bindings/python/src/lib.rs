@@ -7,6 +7,7 @@
 //! | `tasks`, `shared` | `async with`, and what `whenlock/_tasks.py` and `whenlock/_shared.py` are built on |
 //! | `several` | `when_all` and `choose`, which name several regions |
 //! | `region` | `Region`, `Entry` and `CancelToken` |
+//! | `loops` | how a task of asyncio or trio, or a greenlet, sleeps on its event loop |
 //! | `lock` | a core region with Python state: every unsafe call of the core, behind a safe front |
 //! | `errors` | the exceptions, and their messages |
 //! | `cpython` | every raw call of CPython, behind a safe front |
@@ -18,6 +19,7 @@ mod cpython;
 mod errors;
 #[allow(unsafe_code)]
 mod lock;
+mod loops;
 mod region;
 mod several;
 mod shared;
@@ -27,7 +29,9 @@ use pyo3::prelude::*;
 // The module exports the C API too, for extensions to link with.
 use whenlock_c as _;
 
-#[pymodule]
+// PyO3 would otherwise declare that the module needs no GIL. It does: one thread can end another's
+// block, and only the GIL keeps that from falling between a look at a hold and a use of the state.
+#[pymodule(gil_used = true)]
 mod _native {
     use super::*;
     #[pymodule_export]
@@ -38,10 +42,11 @@ mod _native {
     #[pymodule_export]
     use crate::{
         lock::Field,
+        loops::Wakeups,
         region::{CancelToken, Region},
         several::{choose, choose_async, when_all},
         shared::{Segment, SharedBase},
-        tasks::{Hold, Wakeups, enter_by_hand, exit_by_hand},
+        tasks::{Hold, enter_by_hand, exit_by_hand},
     };
 
     #[pymodule_init]

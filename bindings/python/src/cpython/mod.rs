@@ -7,6 +7,7 @@ pub(crate) mod calls;
 pub(crate) mod capsule;
 pub(crate) mod class;
 pub(crate) mod methods;
+pub(crate) mod modules;
 mod release;
 pub(crate) mod shutdown;
 pub(crate) mod threads;
@@ -68,6 +69,7 @@ pub(crate) fn despite_errors<T>(
 /// Looks up on import what is needed later, when a lookup could run Python code at a bad moment.
 pub(crate) fn init(py: Python<'_>) -> PyResult<()> {
     calls::init(py)?;
+    modules::init(py)?;
     threads::init(py)?;
     with::init(py)
 }

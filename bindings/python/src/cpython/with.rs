@@ -45,6 +45,8 @@ thread_local!(static LAST_BOUND: Cell<Block> = const { Cell::new(Block::NONE) })
 
 impl Block {
     const BY_HAND: usize = 0;
+    /// No object has this address.
+    const BODY: usize = usize::MAX;
     const NONE: Self = Self { manager: 0, statement: Self::BY_HAND, owner: 0 };
 
     /// The block that is being entered. Call it before any Python code runs.
@@ -61,10 +63,16 @@ impl Block {
             Self::BY_HAND if entered.manager == self.manager && is_own => Some(Fit::OwnByHand),
             Self::BY_HAND if entered.manager == self.manager => Some(Fit::AnothersByHand),
             _ if entered == self => Some(Fit::Statement),
+            _ if entered.manager == Self::BODY => None,
             _ if is_own => Some(Fit::OwnOtherwise),
             Self::BY_HAND => Some(Fit::AnothersByHandOtherwise),
             _ => None,
         }
+    }
+
+    /// The body of a call such as `run`, which no other exit fits. `caller` is not 0.
+    pub(crate) fn of_body(caller: usize) -> Self {
+        Self { manager: Self::BODY, statement: caller, owner: 0 }
     }
 
     #[inline]

@@ -23,6 +23,15 @@ pub(crate) enum Target<'a> {
     Any(&'a Locks, &'a [Condition]),
 }
 
+impl<'a> Target<'a> {
+    pub(crate) fn locks(self) -> &'a [Arc<Lock>] {
+        match self {
+            Self::One(lock, _) => std::slice::from_ref(lock),
+            Self::All(locks, _) | Self::Any(locks, _) => locks,
+        }
+    }
+}
+
 type Owned<L> = PyRequest<L, Condition>;
 
 pub(super) enum Attempt {

@@ -114,6 +114,18 @@ pub(super) fn call<'py>(
     Ok(result)
 }
 
+/// `body(state)`, or `body(*state)` for the states of several regions together.
+pub(crate) fn call_body<'py>(
+    body: &Object<'py>,
+    state: &Object<'py>,
+    is_joint: bool,
+) -> Fallible<Object<'py>> {
+    match state.cast::<PyTuple>() {
+        Ok(states) if is_joint => call(body, states, "body"),
+        _ => call(body, state, "body"),
+    }
+}
+
 /// `bool(guard(state))`
 #[inline(always)]
 pub(super) fn is_true<'py>(guard: &Object<'py>, state: &impl States<'py>) -> Fallible<bool> {

@@ -7,13 +7,13 @@ use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
-use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 use pyo3::types::IntoPyDict;
 use whenlock::raw::{Deadline, Host, Locator, RawToken, Runtime, Timeout};
 
 use super::{fork, place};
 use crate::cpython::{self, Fallible, shutdown, threads};
+use crate::errors;
 
 /// How long the main thread waits before it looks for signals. Ctrl-C is promised within 100 ms.
 const SIGNAL_INTERVAL: Duration = Duration::from_millis(40);
@@ -129,9 +129,7 @@ impl<'py> Thread<'py> {
         check_interruption()?;
         self.py.check_signals()?;
         if shutdown::is_finalizing() {
-            return Err(PyRuntimeError::new_err(
-                "cannot wait for a region at interpreter shutdown: the other threads have stopped",
-            ));
+            return Err(errors::at_shutdown());
         }
         self.is_idle_and_alone.set(self.hears_signals.get() && threads::is_alone(self.py)?);
         Ok(())

@@ -8,6 +8,8 @@ mod condition;
 mod dump;
 mod field;
 pub(crate) mod fork;
+pub(crate) mod gevent;
+mod greenlets;
 mod host;
 mod identity;
 mod invariant;
@@ -35,13 +37,13 @@ use whenlock::raw::{Mode, Outcome, RawRegion, Role, Settings};
 use whenlock::{Engine, Error};
 
 pub(crate) use self::attempt::Target;
-pub(crate) use self::condition::{Condition, callable};
+pub(crate) use self::condition::{Condition, call_body, callable};
 pub(crate) use self::field::Field;
 pub(crate) use self::host::{init, put_off, sleep_on};
 pub(crate) use self::memory::Memory;
 pub(crate) use self::several::Locks;
-use self::task_holds::TaskHolds;
 pub(crate) use self::task_holds::{Entrant, TaskHold, TaskName};
+use self::task_holds::{Kind, TaskHolds};
 pub(crate) use self::task_wait::{Polled, TaskWait};
 pub(crate) use self::tasks::{Caller, Purpose};
 use self::thread_holds::ThreadHolds;
@@ -61,8 +63,8 @@ pub(crate) struct Lock {
     owners: Vec<Kept>,
 }
 
-// SAFETY: only the region's holders touch `state`, and only a sole holder writes it. The collector
-// reads it too, while every other thread is stopped outside such an access.
+// SAFETY: only the region's holders touch `state`, and only a sole holder writes it. Under the GIL no
+// hold ends during such an access. The collector reads it too, while no other thread is in one.
 unsafe impl Sync for Lock {}
 
 impl Lock {
@@ -124,16 +126,19 @@ impl Lock {
         self.memory.my_hold()
     }
 
-    /// How the calling thread or the running task holds the region, if it does.
+    /// How the calling thread, or the running task or greenlet, holds the region, if it does.
     fn hold(&self, py: Python<'_>, caller: &impl Caller) -> Fallible<Option<(Mode, Role)>> {
+        let by_greenlet = gevent::running(py)?.map_or(Ok(None), |it| self.greenlets_hold(&it))?;
         Ok(match self.threads_hold(py) {
             None | Some((_, Role::Task)) if self.tasks.is_empty() => None,
             None | Some((_, Role::Task)) if self.is_in_tasks_guard() => {
                 Some((Mode::Read, Role::Proxy))
             }
-            None | Some((_, Role::Task)) => {
-                self.callers_hold(py, caller)?.map(|hold| (hold.mode, Role::Task))
+            None | Some((_, Role::Task)) => match by_greenlet {
+                None if self.tasks.has_any(Kind::Task) => self.callers_hold(py, caller)?,
+                hold => hold,
             }
+            .map(|hold| (hold.mode, Role::Task)),
             by_thread => by_thread,
         })
     }

@@ -13,7 +13,7 @@ use whenlock::{Engine, Error};
 
 use super::host::Thread;
 use super::request::{PyRequest, Subject};
-use super::{Condition, Entrant, Lock, condition};
+use super::{Condition, Entrant, Lock, condition, gevent};
 use crate::cpython::with::Block;
 use crate::cpython::{self, Fallible, Object};
 use crate::errors;
@@ -63,8 +63,14 @@ impl Locks {
         terms: Terms<'_>,
         block: Block,
     ) -> Fallible<Object<'py>> {
+        let greenlet = gevent::running(py)?;
         let states = self.enter_all(py, guard, Role::Entered, terms)?;
         self.iter().for_each(|lock| lock.threads.add(&lock.memory, Mode::Write, block));
+        if let Some(greenlet) = greenlet
+            && let Err(error) = self.iter().try_for_each(|lock| lock.pass_to(&greenlet))
+        {
+            return cpython::finally(py, Err(error), self.exit(py, block));
+        }
         Ok(states.into_any())
     }
 
@@ -83,6 +89,14 @@ impl Locks {
         condition::callable(body, "body")?;
         let py = body.py();
         let states = self.enter_all(py, guard, Role::Body, terms)?;
+        if gevent::is_imported(py) {
+            let value =
+                cpython::despite_errors(py, self.iter(), |it| it.record_body(py, Mode::Write))
+                    .and_then(|()| condition::call(body, &states, "body"));
+            // SAFETY: this thread entered each in `Role::Body`, and has recorded that.
+            let left = self.leave_each(py, |it| unsafe { it.leave_recorded_body(py, Mode::Write) });
+            return cpython::finally(py, value, left);
+        }
         let value = condition::call(body, &states, "body");
         // SAFETY: this thread holds each in `Role::Body`, which no exit can end.
         let left = self.leave_each(py, |lock| unsafe { lock.leave(py, Mode::Write) });

@@ -1,4 +1,4 @@
-//! The `async with` blocks that tasks are inside. The core knows only that some task is.
+//! The blocks that tasks and greenlets are inside. The core knows only that some task is.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,23 +22,36 @@ pub(crate) struct TaskHold {
     pub(super) mode: Mode,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// It enters with `async with`.
+    Task,
+    /// It enters with `with`, and is a task in all else.
+    Greenlet,
+}
+
 /// A task, known by its address.
 ///
 /// No other task can have that address while a statement keeps this one alive. Without a statement
 /// there is a weak reference, which shows when the address has ceased to mean this task.
 pub(crate) struct TaskName {
+    kind: Kind,
     address: usize,
     weak: Option<Py<PyAny>>,
 }
 
 impl TaskName {
     pub(crate) fn of_statement(block: Block) -> Self {
-        Self { address: block.owner, weak: None }
+        Self { kind: Kind::Task, address: block.owner, weak: None }
     }
 
     pub(crate) fn of(task: &Object<'_>) -> PyResult<Self> {
         let weak = PyWeakrefReference::new(task)?.into_any().unbind();
-        Ok(Self { address: task.as_ptr().addr(), weak: Some(weak) })
+        Ok(Self { kind: Kind::Task, address: task.as_ptr().addr(), weak: Some(weak) })
+    }
+
+    pub(super) fn of_greenlet(greenlet: &Object<'_>) -> PyResult<Self> {
+        Ok(Self { kind: Kind::Greenlet, ..Self::of(greenlet)? })
     }
 }
 
@@ -131,6 +144,16 @@ impl TaskHolds {
         self.with(|records| records.values().any(|it| it.inside_on == Some(thread_serial::get())))
     }
 
+    pub(super) fn has_any(&self, kind: Kind) -> bool {
+        self.with(|records| records.values().any(|it| it.entrant.task.kind == kind))
+    }
+
+    pub(super) fn has_on_this_thread(&self, kind: Kind) -> bool {
+        let here = Some(thread_serial::get());
+        let is_meant = |it: &Record| it.entrant.task.kind == kind && it.inside_on == here;
+        !self.is_empty() && self.with(|records| records.values().any(is_meant))
+    }
+
     /// Whether the entrant's task is in a block, even if it has stepped out to wait.
     #[inline]
     pub(super) fn has(&self, py: Python<'_>, entrant: &Entrant) -> bool {
@@ -210,12 +233,13 @@ impl TaskHolds {
         &self,
         py: Python<'_>,
         block: Block,
-        task: usize,
+        (kind, task): (Kind, usize),
         worst: Fit,
     ) -> Option<Option<Mode>> {
         let fit = |record: &Record| {
             let is_anothers = record.hold.task != task;
-            let fit = block.fit(record.entrant.block, !is_anothers).filter(|&fit| fit <= worst)?;
+            let fit = block.fit(record.entrant.block, !is_anothers)?;
+            (fit <= worst && record.entrant.task.kind == kind).then_some(())?;
             Some((fit, is_anothers, record.hold.task))
         };
         let record = self.with_task(py, task, |records| {

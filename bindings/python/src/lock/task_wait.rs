@@ -95,6 +95,10 @@ impl TaskWait {
         matches!(self.purpose, Some(Purpose::Return(_)))
     }
 
+    pub(crate) fn can_go_on(&self) -> bool {
+        self.attempt.is_some() && self.generation == fork::generation()
+    }
+
     /// How long until it should be polled without being woken.
     pub(crate) fn patience(&self) -> Option<Duration> {
         self.terms.deadline.min(self.attempt.as_ref()?.patience().start()).remaining()

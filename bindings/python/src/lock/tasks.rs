@@ -8,7 +8,8 @@ use whenlock::raw::{Mode, Outcome, Terms};
 
 use super::host::Thread;
 use super::request::PyRequest;
-use super::{Condition, Entrant, Lock, TaskHold, TaskName, after_leaving};
+use super::task_holds::Kind;
+use super::{Condition, Entrant, Lock, TaskHold, TaskName, after_leaving, gevent};
 use crate::cpython::with::{Block, Fit};
 use crate::cpython::{Fallible, Object, Raised};
 use crate::errors;
@@ -18,7 +19,7 @@ thread_local! {
     static TESTING: Cell<*const Lock> = const { Cell::new(std::ptr::null()) };
 }
 
-/// What only asyncio knows about the code that is running.
+/// What only asyncio or trio knows about the code that is running.
 pub(crate) trait Caller {
     fn task<'py>(&self, py: Python<'py>) -> Fallible<Option<Object<'py>>>;
 
@@ -61,6 +62,12 @@ impl Lock {
     pub(super) fn prepare_for_task(&self, py: Python<'_>, entrant: &Entrant) -> Fallible<()> {
         if self.tasks.has(py, entrant) {
             return Err(errors::task_reentry().into());
+        }
+        // The task's loop may be running inside a greenlet's block.
+        if !self.tasks.is_empty()
+            && gevent::running(py)?.is_some_and(|it| self.tasks.inside(&it).is_some())
+        {
+            return Err(errors::from_core(Error::Deadlock, &self.memory).into());
         }
         self.settle_old_holds(py);
         Ok(())
@@ -128,17 +135,24 @@ impl Lock {
     /// The end of the `async with` statement `block`. It says `false` if no such statement is inside.
     #[inline]
     pub(crate) fn exit_statement(&self, py: Python<'_>, block: Block) -> Fallible<bool> {
-        self.end_block(py, block, block.owner, Fit::Statement)
+        self.end_block(py, block, (Kind::Task, block.owner), Fit::Statement)
     }
 
     /// The end of a block by hand, which need not have begun in `task`.
     pub(crate) fn exit_by_hand(&self, py: Python<'_>, block: Block, task: usize) -> Fallible<()> {
-        let has_ended = self.end_block(py, block, task, Fit::AnothersByHandOtherwise)?;
+        let has_ended =
+            self.end_block(py, block, (Kind::Task, task), Fit::AnothersByHandOtherwise)?;
         has_ended.then_some(()).ok_or_else(|| errors::not_held("__aexit__ works").into())
     }
 
     #[inline]
-    fn end_block(&self, py: Python<'_>, block: Block, task: usize, worst: Fit) -> Fallible<bool> {
+    pub(super) fn end_block(
+        &self,
+        py: Python<'_>,
+        block: Block,
+        task: (Kind, usize),
+        worst: Fit,
+    ) -> Fallible<bool> {
         match self.tasks.take_for(py, block, task, worst) {
             // SAFETY: the record shows that a task held the region in this mode.
             Some(Some(mode)) => unsafe { self.leave_task(py, mode) }.map(|()| true),

@@ -8,8 +8,9 @@ use whenlock::raw::{
 
 use super::host::{self, Thread};
 use super::request::PyRequest;
+use super::task_holds::Kind;
 use super::thread_holds::Ended;
-use super::{Condition, Lock, after_leaving, condition, leftovers, views};
+use super::{Condition, Lock, after_leaving, condition, gevent, leftovers, views};
 use crate::cpython::with::Block;
 use crate::cpython::{self, Fallible, Object};
 use crate::errors::{self, Unsupported};
@@ -40,6 +41,7 @@ impl Lock {
                 self.threads.take_own(Mode::Write);
                 Mode::Write
             }
+            _ if !self.tasks.is_empty() && self.exit_greenlet(py, block)? => return Ok(()),
             own => self.claim(py, block, own)?,
         };
         // SAFETY: this thread holds the region in this mode.
@@ -122,11 +124,11 @@ impl Lock {
         terms: Terms<'_>,
     ) -> Fallible<Object<'py>> {
         if self.tasks.any_on_this_thread() {
-            return Err(errors::blocking_on_loop().into());
+            return Err(self.why_not_block().into());
         }
         let (mode, role) = self.threads_hold(py).ok_or_else(|| errors::not_held("wait() works"))?;
         // Without its record, no other thread can end the hold while this one is using it.
-        let block = (role == Role::Entered).then(|| self.threads.take_own(mode)).flatten();
+        let block = (role != Role::Proxy).then(|| self.threads.take_own(mode)).flatten();
         let request = PyRequest::of_thread(self, condition);
         // SAFETY: the request is on this region, which this thread holds.
         let wait = || unsafe { self.memory.wait_inside(&request, terms, &Thread::new(py)) };
@@ -178,10 +180,19 @@ impl Lock {
     #[inline(always)]
     pub(super) fn prepare_to_block(&self, py: Python<'_>) -> Fallible<()> {
         if self.tasks.any_on_this_thread() {
-            return Err(errors::blocking_on_loop().into());
+            return Err(self.why_not_block().into());
         }
         self.settle_old_holds(py);
         Ok(())
+    }
+
+    #[cold]
+    fn why_not_block(&self) -> PyErr {
+        if self.tasks.has_on_this_thread(Kind::Task) {
+            errors::blocking_on_loop()
+        } else {
+            errors::blocking_on_hub()
+        }
     }
 
     /// Gives a thread that has entered the state, or leaves and gives it the reason why not.
@@ -217,6 +228,15 @@ impl Lock {
         state: Object<'py>,
         mode: Mode,
     ) -> Fallible<Object<'py>> {
+        if gevent::is_imported(body.py()) {
+            let value = self
+                .record_body(body.py(), mode)
+                .and_then(|()| condition::call(body, &state, "body"));
+            // SAFETY: the caller's promise.
+            return cpython::finally(body.py(), value, unsafe {
+                self.leave_recorded_body(body.py(), mode)
+            });
+        }
         let value = condition::call(body, &state, "body");
         // SAFETY: the caller's promise.
         cpython::finally(body.py(), value, unsafe { self.leave(body.py(), mode) })

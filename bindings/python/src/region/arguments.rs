@@ -11,6 +11,7 @@ use super::CancelToken;
 use crate::cpython::{Fallible, Object, methods};
 use crate::errors;
 use crate::lock::{self, Condition};
+use crate::loops::Bounds;
 
 /// So that an endless iterator is an error, and does not use up the memory.
 const MOST_ARMS: usize = 1 << 20;
@@ -79,6 +80,10 @@ impl Limits {
     #[inline]
     pub(crate) fn token(&self) -> Option<&whenlock::CancelToken> {
         self.token.as_ref().map(|token| &token.get().token)
+    }
+
+    pub(crate) fn bounds(&self) -> Bounds<'_> {
+        (self.terms(), self.token())
     }
 
     #[inline]

@@ -1,15 +1,18 @@
 //! `Entry`: a region, a condition and options, ready for a `with` statement.
 
 use std::ffi::CStr;
+use std::slice;
 use std::sync::Arc;
 
 use pyo3::prelude::*;
 use whenlock::raw::{Mode, Terms};
 
-use super::{Limits, Region, asyncio};
+use super::{Limits, Region};
 use crate::cpython::class::{self, Class, Contents};
+use crate::cpython::with::Block;
 use crate::cpython::{self, Fallible, Object, Raised, methods};
-use crate::lock::{Condition, Lock};
+use crate::lock::{Condition, Lock, Target};
+use crate::loops::{Bounds, Greenlet, running};
 
 const DOC: &CStr = c"A way into a region, made by `Region.when` and its relatives.
 
@@ -45,12 +48,34 @@ impl Entry {
         self.mode == Mode::Write && !self.only_if && self.limits.are_none()
     }
 
+    fn bounds(&self) -> Bounds<'_> {
+        (self.terms(), self.limits.token())
+    }
+
+    #[inline(always)]
+    pub(super) fn enter<'py>(&self, py: Python<'py>, block: Block) -> Fallible<Object<'py>> {
+        match Greenlet::calling(py, slice::from_ref(self.lock()))? {
+            None => self.lock().enter(py, &self.condition, self.terms(), block),
+            Some(greenlet) => {
+                greenlet.enter(Target::One(self.lock(), &self.condition), self.bounds(), block)
+            }
+        }
+    }
+
     pub(super) fn run<'py>(&self, body: &Object<'py>) -> Fallible<Object<'py>> {
-        self.lock().run(&self.condition, body, self.terms())
+        match Greenlet::calling(body.py(), slice::from_ref(self.lock()))? {
+            None => self.lock().run(&self.condition, body, self.terms()),
+            Some(greenlet) => {
+                greenlet.run(Target::One(self.lock(), &self.condition), self.bounds(), body)
+            }
+        }
     }
 
     pub(super) fn wait<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
-        self.lock().wait(py, &self.condition, self.terms())
+        match Greenlet::calling(py, slice::from_ref(self.lock()))? {
+            None => self.lock().wait(py, &self.condition, self.terms()),
+            Some(greenlet) => greenlet.wait(self.lock(), &self.condition, self.bounds()),
+        }
     }
 }
 
@@ -105,12 +130,12 @@ pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
 
     let doc = c"run_async($self, body, /)\n--\n\n`run` for a task, as `Region.run_async` is.";
     methods.add(c"run_async", doc, |entry, call| {
-        call.exactly().and_then(|[body]| asyncio::run(&call.this, &entry.condition, &body))
+        call.exactly().and_then(|[body]| running::run(&call.this, &entry.condition, &body))
     })?;
 
     let doc = c"wait_async($self, /)\n--\n\n`wait` for a task, as `Region.wait_async` is.";
     methods.add(c"wait_async", doc, |entry, call| {
-        call.exactly().and_then(|[]| asyncio::wait(&call.this, &entry.condition))
+        call.exactly().and_then(|[]| running::wait(&call.this, &entry.condition))
     })?;
     Ok(class)
 }

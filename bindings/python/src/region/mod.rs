@@ -1,7 +1,6 @@
 //! `Region`, and the objects that go with it.
 
 mod arguments;
-pub(crate) mod asyncio;
 mod entry;
 mod token;
 pub(crate) mod with;
@@ -12,14 +11,15 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyCapsule, PyDict};
 use pyo3::{PyTraverseError, PyVisit};
-use whenlock::raw::{Mode, Relation};
+use whenlock::raw::{MOST_REGIONS, Mode, Relation};
 
 pub(crate) use self::arguments::{Limits, each_of};
 pub(crate) use self::entry::Entry;
 pub(crate) use self::token::CancelToken;
 use crate::cpython::class::Contents;
 use crate::cpython::{Fallible, Object};
-use crate::lock::{self, Condition, Lock};
+use crate::lock::{self, Condition, Lock, Locks, Target};
+use crate::loops::{Greenlet, running};
 
 pub(crate) fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("Entry", entry::define(module.py())?)?;
@@ -248,7 +248,7 @@ impl Region {
     ) -> Fallible<Object<'py>> {
         let entry =
             Self::when(slf, guard, timeout, deadline, token, nested)?.into_pyobject(body.py())?;
-        asyncio::run(&entry, &Entry::class().value_in(&entry)?.condition, body)
+        running::run(&entry, &Entry::class().value_in(&entry)?.condition, body)
     }
 
     /// From inside: step out until `guard(state)` is true, come back in, and return the state.
@@ -279,7 +279,7 @@ impl Region {
     ) -> Fallible<Object<'py>> {
         let entry = Self::when(slf, Some(guard), timeout, deadline, token, nested)?
             .into_pyobject(guard.py())?;
-        asyncio::wait(&entry, &Entry::class().value_in(&entry)?.condition)
+        running::wait(&entry, &Entry::class().value_in(&entry)?.condition)
     }
 
     /// Wait until the guard of one of the `(guard, body)` pairs is true, and run exactly that body.
@@ -296,7 +296,15 @@ impl Region {
         nested: bool,
     ) -> Fallible<(usize, Object<'py>)> {
         let limits = Limits::new(timeout, deadline, token)?.nested(nested);
-        self.lock.choose(arms.py(), &arguments::arms(arms)?, limits.terms())
+        let (py, arms) = (arms.py(), arguments::arms(arms)?);
+        match Greenlet::calling(py, std::slice::from_ref(&self.lock))? {
+            Some(greenlet) if arms.len() <= MOST_REGIONS => {
+                let locks: Locks = arms.iter().map(|_| Arc::clone(&self.lock)).collect();
+                let (conditions, bodies): (Vec<_>, Vec<_>) = arms.into_iter().unzip();
+                greenlet.choose(Target::Any(&locks, &conditions), limits.bounds(), &bodies)
+            }
+            _ => self.lock.choose(py, &arms, limits.terms()),
+        }
     }
 
     /// Make present and future waiters raise `Closed`. A running body finishes.
@@ -309,12 +317,12 @@ impl Region {
     /// The state. It can be read inside the region, and replaced there by a writer.
     #[getter]
     fn state<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
-        self.lock.state(py, &asyncio::Asyncio)
+        self.lock.state(py, &running::Running)
     }
 
     #[setter]
     fn set_state(&self, state: Object<'_>) -> Fallible<()> {
-        self.lock.set_state(state, &asyncio::Asyncio)
+        self.lock.set_state(state, &running::Running)
     }
 
     /// Whether `close` has been called.
@@ -329,10 +337,10 @@ impl Region {
         self.lock.memory().is_held()
     }
 
-    /// Whether the calling thread, or the running task, is inside.
+    /// Whether the calling thread, or the running task or greenlet, is inside.
     #[getter]
     fn held_by_me(&self, py: Python<'_>) -> Fallible<bool> {
-        self.lock.is_held_by_me(py, &asyncio::Asyncio)
+        self.lock.is_held_by_me(py, &running::Running)
     }
 
     /// How many calls stand in line. It may have changed by the time you look.

@@ -2,9 +2,10 @@
 
 use pyo3::prelude::*;
 
-use super::{Limits, arguments, asyncio};
+use super::{Limits, arguments};
 use crate::cpython::{Fallible, Object};
 use crate::lock::{self, fork};
+use crate::loops::{Greenlet, running};
 
 /// Ends any number of waits, on any number of regions, from any thread.
 ///
@@ -59,13 +60,16 @@ impl CancelToken {
     ///
     /// Returns whether it has been cancelled, as `threading.Event.wait` does.
     #[pyo3(signature = (timeout=None, *, deadline=None))]
-    fn wait(
-        slf: &Bound<'_, Self>,
-        timeout: Option<&Object<'_>>,
-        deadline: Option<&Object<'_>>,
+    fn wait<'py>(
+        slf: &Bound<'py, Self>,
+        timeout: Option<&Object<'py>>,
+        deadline: Option<&Object<'py>>,
     ) -> Fallible<bool> {
         let end = Limits::new(timeout, deadline, None)?.terms().end();
-        lock::sleep_on(slf.py(), slf.get().token.raw(), end)?;
+        match Greenlet::calling(slf.py(), &[])? {
+            None => lock::sleep_on(slf.py(), slf.get().token.raw(), end)?,
+            Some(greenlet) => greenlet.sleep_on(slf, timeout, deadline)?,
+        }
         Ok(slf.get().cancelled())
     }
 
@@ -77,7 +81,7 @@ impl CancelToken {
         deadline: Option<&Object<'py>>,
     ) -> PyResult<Object<'py>> {
         Limits::new(timeout, deadline, None)?;
-        asyncio::coroutines(slf.py())?.call_method1("wait_for_token", (slf, timeout, deadline))
+        running::coroutines(slf.py())?.call_method1("wait_for_token", (slf, timeout, deadline))
     }
 
     fn __repr__(&self) -> String {

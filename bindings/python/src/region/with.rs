@@ -8,7 +8,8 @@ use whenlock::raw::{Terms, Timeout};
 use super::{Entry, Region};
 use crate::cpython::with::Step;
 use crate::cpython::{Fallible, Object, methods};
-use crate::lock::Condition;
+use crate::lock::{Condition, Target};
+use crate::loops::Greenlet;
 
 const WHEN: &CStr =
     c"when($self, guard=None, *, timeout=None, deadline=None, token=None, nested=False)\n--\n\n\
@@ -34,7 +35,13 @@ fn add_to_region(py: Python<'_>) -> PyResult<()> {
             .into_pyobject(call.py())
     })?;
     methods.add_step(Step::Enter, c"__enter__", ENTER, |region, this, block| {
-        region.lock.enter(this.py(), &Condition::ALWAYS, Terms::within(Timeout::NEVER), block)
+        let (lock, terms) = (&region.lock, || Terms::within(Timeout::NEVER));
+        match Greenlet::calling(this.py(), std::slice::from_ref(lock))? {
+            None => lock.enter(this.py(), &Condition::ALWAYS, terms(), block),
+            Some(greenlet) => {
+                greenlet.enter(Target::One(lock, &Condition::ALWAYS), (terms(), None), block)
+            }
+        }
     })?;
     methods.add_step(Step::Exit, c"__exit__", EXIT, |region, this, block| {
         region.lock.exit(this.py(), block).map(|()| this.py().None().into_bound(this.py()))
@@ -49,7 +56,7 @@ pub(super) fn as_region(this: &Object<'_>) -> Fallible<Py<Region>> {
 fn add_to_entry(py: Python<'_>) -> PyResult<()> {
     let methods = methods::of_class::<Entry>(py);
     methods.add_step(Step::Enter, c"__enter__", ENTER, |entry, this, block| {
-        entry.lock().enter(this.py(), &entry.condition, entry.terms(), block)
+        entry.enter(this.py(), block)
     })?;
     methods.add_step(Step::Exit, c"__exit__", EXIT, |entry, this, block| {
         entry.lock().exit(this.py(), block).map(|()| this.py().None().into_bound(this.py()))

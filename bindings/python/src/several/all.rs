@@ -14,9 +14,10 @@ use crate::cpython::class::{self, Class, Contents};
 use crate::cpython::with::Step;
 use crate::cpython::{self, Fallible, Object, methods};
 use crate::errors;
-use crate::lock::{self, Condition};
+use crate::lock::{self, Condition, Target};
+use crate::loops::{Greenlet, running};
 use crate::region::with::{ENTER, EXIT};
-use crate::region::{self, Limit, Limits, Region, asyncio};
+use crate::region::{self, Limit, Limits, Region};
 
 const DOC: &CStr = c"A way into several regions together, made by `when_all`.
 
@@ -101,7 +102,11 @@ pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
         c"__enter__",
         ENTER,
         |JointEntry { parts, guard }, this, block| {
-            parts.locks.enter(this.py(), guard, parts.limits.terms(), block)
+            let Parts { locks, limits, .. } = parts;
+            match Greenlet::calling(this.py(), locks)? {
+                None => locks.enter(this.py(), guard, limits.terms(), block),
+                Some(greenlet) => greenlet.enter(Target::All(locks, guard), limits.bounds(), block),
+            }
         },
     )?;
     methods.add_step(Step::Exit, c"__exit__", EXIT, |entry, this, block| {
@@ -111,7 +116,11 @@ pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
     let doc = c"run($self, body, /)\n--\n\n\
         Enter, return `body(*states)`, and leave. No exception can make this keep a region.";
     methods.add(c"run", doc, |JointEntry { parts, guard }, call| {
-        call.exactly().and_then(|[body]| parts.locks.run(guard, &body, parts.limits.terms()))
+        let (Parts { locks, limits, .. }, [body]) = (parts, call.exactly()?);
+        match Greenlet::calling(call.py(), locks)? {
+            None => locks.run(guard, &body, limits.terms()),
+            Some(greenlet) => greenlet.run(Target::All(locks, guard), limits.bounds(), &body),
+        }
     })?;
 
     let doc = c"run_async($self, body, /)\n--\n\n\
@@ -119,7 +128,7 @@ pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
     methods.add(c"run_async", doc, |_, call| {
         let (py, [body]) = (call.py(), call.exactly()?);
         lock::callable(&body, "body")?;
-        Ok(asyncio::coroutines(py)?.call_method1(intern!(py, "run_all"), (call.this, body))?)
+        Ok(running::coroutines(py)?.call_method1(intern!(py, "run_all"), (call.this, body))?)
     })?;
     Ok(JointEntry::class().object(py))
 }

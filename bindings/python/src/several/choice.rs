@@ -10,8 +10,9 @@ use super::parts::Parts;
 use crate::cpython::class::{self, Class, Contents};
 use crate::cpython::{self, Fallible, Object};
 use crate::errors;
-use crate::lock::{self, Condition};
-use crate::region::{self, Entry, Limit, Limits, Region, asyncio};
+use crate::lock::{self, Condition, Target};
+use crate::loops::{Greenlet, running};
+use crate::region::{self, Entry, Limit, Limits, Region};
 
 /// The arms of a choice, without their bodies. In `async with` it gives an index and a state.
 pub(crate) struct Choice {
@@ -31,7 +32,13 @@ pub(crate) fn choose<'py>(
 ) -> Fallible<(usize, Object<'py>)> {
     let limits = Limits::new(timeout, deadline, token)?.nested(nested);
     let (Choice { parts, conditions }, bodies) = Choice::new("choose", arms, limits)?;
-    parts.locks.choose(arms.py(), &conditions, &bodies, parts.limits.terms())
+    let Parts { locks, limits, .. } = &parts;
+    match Greenlet::calling(arms.py(), locks)? {
+        None => locks.choose(arms.py(), &conditions, &bodies, limits.terms()),
+        Some(greenlet) => {
+            greenlet.choose(Target::Any(locks, &conditions), limits.bounds(), &bodies)
+        }
+    }
 }
 
 /// The same for `choose_async`.
@@ -48,7 +55,7 @@ pub(crate) fn choose_async<'py>(
     let (choice, bodies) = Choice::new("choose_async", arms, limits)?;
     choice.conditions.iter().for_each(|condition| condition.study_closure(py));
     let choice = class::instance(py, choice)?;
-    Ok(asyncio::coroutines(py)?.call_method1(intern!(py, "choose"), (choice, bodies))?)
+    Ok(running::coroutines(py)?.call_method1(intern!(py, "choose"), (choice, bodies))?)
 }
 
 impl Choice {

@@ -1,21 +1,18 @@
 //! What a task awaits to get into a region. It makes a future only if it has to sleep.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
-use std::task::Waker;
+use std::sync::{Mutex, MutexGuard, TryLockError};
 
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::intern;
 use pyo3::prelude::*;
 use whenlock::raw::Terms;
 
-use super::wakeups::{TaskWaker, Wakeups};
 use crate::cpython::awaitable::{Awaitable, Progress};
 use crate::cpython::class::{self, Class, Contents};
-use crate::cpython::{self, Fallible, Object, calls, methods};
-use crate::errors;
-use crate::lock::{self, Polled, Purpose, Target, TaskWait};
-use crate::region::{Entry, Limits, asyncio};
+use crate::cpython::{self, Fallible, Object, methods};
+use crate::lock::{Entrant, Purpose, Target};
+use crate::loops::{Waiting, Wakeups, running};
+use crate::region::{Entry, Limits};
 use crate::several::{Choice, JointEntry};
 
 pub(super) struct Entering {
@@ -31,16 +28,6 @@ enum Stage {
     Over,
 }
 
-struct Waiting {
-    wait: TaskWait,
-    waker: Arc<TaskWaker>,
-    wakeups: Py<Wakeups>,
-    /// Whether `wakeups` has a future under its waker's key.
-    has_future: bool,
-    /// The loop's handle for the time when it looks again unprompted.
-    timer: Option<Py<PyAny>>,
-}
-
 impl Entering {
     #[inline]
     #[expect(clippy::new_ret_no_self, reason = "it lives in a Python object")]
@@ -49,6 +36,17 @@ impl Entering {
             entry.py(),
             Self { entry: entry.unbind(), stage: Mutex::new(Stage::New(purpose)) },
         )
+    }
+
+    /// What the running task awaits to begin a block. Under trio that is a coroutine.
+    #[inline]
+    pub(super) fn for_block(entry: Object<'_>, entrant: Entrant) -> Fallible<Object<'_>> {
+        let py = entry.py();
+        let entering = Self::new(entry, Purpose::Enter(entrant))?;
+        if running::is_trio(py)? {
+            return Ok(running::trio_half(py)?.call_method1(intern!(py, "enter"), (entering,))?);
+        }
+        Ok(entering)
     }
 
     #[inline]
@@ -83,22 +81,22 @@ impl Awaitable for Entering {
             },
             Stage::New(purpose) => purpose,
             Stage::Waiting(waiting) => {
-                return methods::counted(py, || waiting.go_on(py, false, &mut stage));
+                return methods::counted(py, || go_on(py, waiting, &mut stage));
             }
             Stage::Over => return Err(misuse().into()),
         };
-        methods::counted(py, || Waiting::begin(py, entry, purpose)?.go_on(py, true, &mut stage))
+        methods::counted(py, || go_on(py, begin(entry, purpose)?, &mut stage))
     }
 
     fn interrupt(&self, py: Python<'_>, for_good: bool) -> Fallible<()> {
         let mut stage = self.stage().ok_or_else(misuse)?;
         methods::counted(py, || match std::mem::replace(&mut *stage, Stage::Over) {
             // It is awaited again, and keeps its place.
-            Stage::Waiting(waiting) if waiting.wait.is_returning() && !for_good => {
+            Stage::Waiting(waiting) if waiting.is_returning() && !for_good => {
                 *stage = Stage::Waiting(waiting);
                 Ok(())
             }
-            Stage::Waiting(waiting) => waiting.give_up(py),
+            Stage::Waiting(mut waiting) => waiting.give_up(py),
             _ => Ok(()),
         })
     }
@@ -118,97 +116,25 @@ fn unpack<'a>(entry: &'a Object<'_>) -> PyResult<(Target<'a>, Terms<'a>, &'a Lim
     Ok((target, parts.limits.terms(), &parts.limits))
 }
 
-impl Waiting {
-    fn begin(py: Python<'_>, entry: &Object<'_>, purpose: Purpose) -> Fallible<Box<Self>> {
-        let (wakeups, (target, terms, limits)) = (Wakeups::of_running_loop(py)?, unpack(entry)?);
-        let executor = wakeups.get().executor();
-        let wait = TaskWait::new(py, target, purpose, terms, limits.token(), executor)?;
-        Ok(Box::new(Self {
-            wait,
-            waker: wakeups.get().waker(),
-            wakeups: wakeups.unbind(),
-            has_future: false,
-            timer: None,
-        }))
-    }
+fn begin(entry: &Object<'_>, purpose: Purpose) -> Fallible<Box<Waiting>> {
+    let (wakeups, (target, terms, limits)) =
+        (Wakeups::of_running_loop(entry.py())?, unpack(entry)?);
+    Waiting::new(wakeups, target, purpose, terms, limits.token()).map(Box::new)
+}
 
-    /// Takes one step, and goes back into `stage` unless it is over.
-    fn go_on<'py>(
-        mut self: Box<Self>,
-        py: Python<'py>,
-        is_first: bool,
-        stage: &mut Stage,
-    ) -> Fallible<Progress<'py>> {
-        let progress = self.step(py, is_first);
-        match progress {
-            Ok(Progress::Returns(_)) => {}
-            Err(_) if !self.wait.is_returning() => self.give_up(py)?,
-            _ => *stage = Stage::Waiting(self),
-        }
-        progress
+/// Takes one step, and puts `waiting` back into `stage` unless it is over.
+fn go_on<'py>(
+    py: Python<'py>,
+    mut waiting: Box<Waiting>,
+    stage: &mut Stage,
+) -> Fallible<Progress<'py>> {
+    let progress = waiting.step(py);
+    match progress {
+        Ok(Progress::Returns(_)) => {}
+        Err(_) if !waiting.is_returning() => waiting.give_up(py)?,
+        _ => *stage = Stage::Waiting(waiting),
     }
-
-    fn step<'py>(&mut self, py: Python<'py>, is_first: bool) -> Fallible<Progress<'py>> {
-        self.end_sleep(py)?;
-        let unprompted = !self.waker.woken.swap(false, Relaxed) && !is_first;
-        let waker = Waker::from(Arc::clone(&self.waker));
-        let (polled, delivered) =
-            self.wakeups.get().delivering(py, || self.wait.poll(py, &waker, unprompted));
-        match polled? {
-            Polled::Inside(state) => {
-                // The task is inside, so nothing may be raised at it now.
-                delivered.unwrap_or_else(|error| lock::put_off(py, error));
-                Ok(Progress::Returns(state))
-            }
-            Polled::Pending => delivered
-                .and_then(|()| self.begin_sleep(py))
-                .map(Progress::Yields)
-                .map_err(Into::into),
-            Polled::TimedOut => {
-                delivered?;
-                Err(errors::timed_out().into())
-            }
-        }
-    }
-
-    /// What to yield to the task: a future, or `None` to be resumed at the loop's next turn.
-    fn begin_sleep<'py>(&mut self, py: Python<'py>) -> PyResult<Object<'py>> {
-        let wakeups = self.wakeups.get();
-        let event_loop = wakeups.event_loop.bind(py);
-        let future = if self.wait.is_returning() {
-            asyncio::coroutines(py)?.call_method1("uncancellable", (event_loop,))?
-        } else {
-            calls::call_method(event_loop, intern!(py, "create_future"), None)?
-        };
-        wakeups.futures.bind(py).set_item(self.waker.key, &future)?;
-        self.has_future = true;
-        if self.waker.woken.load(Relaxed) {
-            return Ok(py.None().into_bound(py));
-        }
-        if let Some(patience) = self.wait.patience() {
-            let alarm = (patience.as_secs_f64(), &future);
-            self.timer = Some(
-                asyncio::coroutines(py)?.call_method1(intern!(py, "set_alarm"), alarm)?.unbind(),
-            );
-        }
-        future.setattr(intern!(py, "_asyncio_future_blocking"), true)?;
-        Ok(future)
-    }
-
-    fn end_sleep(&mut self, py: Python<'_>) -> PyResult<()> {
-        if std::mem::take(&mut self.has_future) {
-            self.wakeups.get().futures.bind(py).del_item(self.waker.key)?;
-        }
-        self.timer
-            .take()
-            .map_or(Ok(()), |timer| timer.call_method0(py, intern!(py, "cancel")).map(drop))
-    }
-
-    fn give_up(mut self: Box<Self>, py: Python<'_>) -> Fallible<()> {
-        // The collector may be doing this on any thread, so what it wakes goes through the loop's pipe.
-        self.wait.abandon(py);
-        Ok(self.end_sleep(py)?)
-    }
+    progress
 }
 
 impl Contents for Entering {
@@ -223,11 +149,7 @@ impl Contents for Entering {
         // If it is locked then a step is running, and nothing here is garbage.
         match self.stage().as_deref() {
             Some(Stage::New(purpose)) => visit(purpose.reference()),
-            Some(Stage::Waiting(waiting)) => {
-                let own = [Some(waiting.wakeups.as_any()), waiting.timer.as_ref()];
-                waiting.wait.visit(visit);
-                own.into_iter().for_each(visit);
-            }
+            Some(Stage::Waiting(waiting)) => waiting.visit(visit),
             _ => {}
         }
     }

@@ -2,13 +2,13 @@
 
 use pyo3::prelude::*;
 
-use super::Wakeups;
 use super::entering::Entering;
 use crate::cpython::class::Contents;
 use crate::cpython::{Fallible, Object};
 use crate::lock::{Purpose, TaskHold};
+use crate::loops::Wakeups;
+use crate::loops::running::{self, Running};
 use crate::region::Entry;
-use crate::region::asyncio::Asyncio;
 
 /// A task's hold. Each method takes an entry into the same region.
 #[pyclass(frozen, name = "_Hold", module = "whenlock._native")]
@@ -20,7 +20,13 @@ impl Hold {
     #[staticmethod]
     fn of_caller(entry: &Object<'_>) -> Fallible<Option<Self>> {
         let lock = Entry::class().value_in(entry)?.lock();
-        Ok(lock.callers_hold(entry.py(), &Asyncio)?.map(Self))
+        Ok(lock.callers_hold(entry.py(), &Running)?.map(Self))
+    }
+
+    /// Whether the running task is trio's. Ask for its hold first.
+    #[staticmethod]
+    fn is_trio(py: Python<'_>) -> Fallible<bool> {
+        running::is_trio(py)
     }
 
     /// `(state,)` if it need not step out.

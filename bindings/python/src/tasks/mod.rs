@@ -2,13 +2,11 @@
 
 mod entering;
 mod inside;
-mod wakeups;
 mod with;
 
 use pyo3::prelude::*;
 
 pub(crate) use self::inside::Hold;
-pub(crate) use self::wakeups::Wakeups;
 pub(crate) use self::with::{enter_by_hand, exit_by_hand};
 use crate::cpython::awaitable;
 

@@ -9,15 +9,15 @@ use pyo3::exceptions::PyRuntimeError;
 use pyo3::intern;
 use pyo3::prelude::*;
 
-use super::Wakeups;
 use super::entering::Entering;
 use crate::cpython::awaitable::{self, Awaitable, Progress};
 use crate::cpython::class::{self, Class, Contents};
 use crate::cpython::with::{Block, Step};
 use crate::cpython::{self, Fallible, Object, calls, methods};
 use crate::errors;
-use crate::lock::{Caller, Entrant, Lock, Purpose, TaskName};
-use crate::region::asyncio::{self, Asyncio};
+use crate::lock::{Caller, Entrant, Lock, TaskName};
+use crate::loops::Wakeups;
+use crate::loops::running::{self, Running};
 use crate::region::{Entry, Region};
 use crate::several::{Choice, JointEntry};
 
@@ -26,7 +26,7 @@ const EXIT: &CStr = c"__aexit__($self, kind, error, traceback, /)\n--\n\n";
 
 pub(super) fn add_to_classes(py: Python<'_>) -> PyResult<()> {
     awaitable::define::<Left>(py, c"whenlock._native._Left")?;
-    let exit_step = Step::ExitKeeping(asyncio::running_task);
+    let exit_step = Step::ExitKeeping(running::task);
 
     let methods = methods::of_pyclass::<Region>(py);
     methods.add_step(Step::Enter, c"__aenter__", ENTER, |_, this, block| {
@@ -61,12 +61,12 @@ pub(super) fn add_to_classes(py: Python<'_>) -> PyResult<()> {
 fn enter<'py>(entry: Object<'py>, manager: &Object<'py>, block: Block) -> Fallible<Object<'py>> {
     let py = entry.py();
     if block.owner == 0 {
-        return Ok(asyncio::coroutines(py)?.call_method1(intern!(py, "enter"), (entry, manager))?);
+        return Ok(running::coroutines(py)?.call_method1(intern!(py, "enter"), (entry, manager))?);
     }
     let generators =
-        if calls::is_in_async_generator(py)? { Asyncio.generators(py)? } else { vec![] };
+        if calls::is_in_async_generator(py)? { Running.generators(py)? } else { vec![] };
     let entrant = Entrant { task: TaskName::of_statement(block), block, generators };
-    Entering::new(entry, Purpose::Enter(entrant))
+    Entering::for_block(entry, entrant)
 }
 
 #[inline]
@@ -114,14 +114,14 @@ fn end_statement(py: Python<'_>, lock: &Lock, block: Block) -> Fallible<bool> {
 fn end_by_hand(lock: &Lock, manager: &Object<'_>) -> Fallible<()> {
     let py = manager.py();
     // There is no task when the collector closes a coroutine.
-    let task = asyncio::running_task(py)?.map_or(0, |task| task.as_ptr().addr());
+    let task = running::task(py)?.map_or(0, |task| task.as_ptr().addr());
     Wakeups::leaving(py, lock, || lock.exit_by_hand(py, Block::by_hand(manager), task))
 }
 
 /// A coroutine that calls [`exit_by_hand`].
 fn leave_later<'py>(held: &Object<'py>, manager: &Object<'py>) -> Fallible<Object<'py>> {
     let py = held.py();
-    Ok(asyncio::coroutines(py)?.call_method1(intern!(py, "leave"), (held, manager))?)
+    Ok(running::coroutines(py)?.call_method1(intern!(py, "leave"), (held, manager))?)
 }
 
 /// What to await to enter through `manager` with no statement.
@@ -131,12 +131,14 @@ pub(crate) fn enter_by_hand<'py>(
     entry: Object<'py>,
     manager: &Object<'py>,
 ) -> Fallible<Object<'py>> {
-    let task = asyncio::running_task(entry.py())?.ok_or_else(|| {
-        PyRuntimeError::new_err("no running event loop: `async with` works only in an asyncio task")
+    let task = running::task(entry.py())?.ok_or_else(|| {
+        PyRuntimeError::new_err(
+            "no running event loop: `async with` works only in a task of asyncio or trio",
+        )
     })?;
     let entrant =
         Entrant { task: TaskName::of(&task)?, block: Block::by_hand(manager), generators: vec![] };
-    Entering::new(entry, Purpose::Enter(entrant))
+    Entering::for_block(entry, entrant)
 }
 
 /// Leaves a region, or those of a joint entry, through `manager` with no statement.

@@ -1,13 +1,15 @@
-//! What has to be asked of asyncio, and of `whenlock/_tasks.py`. Both are imported on first use.
+//! Which task is running, and the Python half of waiting. Its modules are imported on first use.
 
 use std::cell::Cell;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::PyDict;
 
-use crate::cpython::{Fallible, Object, calls};
+use crate::cpython::{Fallible, Object, calls, modules};
 use crate::lock::{self, Condition};
 
 pub(crate) fn coroutines(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
@@ -15,6 +17,22 @@ pub(crate) fn coroutines(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
 
     Ok(MODULE.get_or_try_init(py, || py.import("whenlock._tasks").map(Bound::unbind))?.bind(py))
 }
+
+pub(super) fn asyncio_half(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
+    static MODULE: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
+
+    Ok(MODULE.get_or_try_init(py, || py.import("whenlock._asyncio").map(Bound::unbind))?.bind(py))
+}
+
+/// Call only once the program has imported trio.
+pub(crate) fn trio_half(py: Python<'_>) -> PyResult<&Bound<'_, PyModule>> {
+    static MODULE: PyOnceLock<Py<PyModule>> = PyOnceLock::new();
+
+    Ok(MODULE.get_or_try_init(py, || py.import("whenlock._trio").map(Bound::unbind))?.bind(py))
+}
+
+/// Whether [`task`] has ever found one of trio's. Relaxed: a thread cares only about its own.
+static HAS_SEEN_TRIO: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
     /// The address of the loop that was last seen running on this thread.
@@ -39,7 +57,7 @@ fn only_running(py: Python<'_>) -> Option<(Object<'_>, Object<'_>)> {
 }
 
 #[inline]
-pub(crate) fn running_loop(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
+pub(super) fn asyncio_loop(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
     static GET: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
 
     if let Some((event_loop, _)) = only_running(py) {
@@ -51,22 +69,43 @@ pub(crate) fn running_loop(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
 }
 
 #[inline]
-pub(crate) fn running_task(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
+fn asyncio_task(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
     static GET: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
 
     if let Some((_, task)) = only_running(py) {
         return Ok(Some(task));
     }
-    let Some(event_loop) = running_loop(py)? else { return Ok(None) };
+    let Some(event_loop) = asyncio_loop(py)? else { return Ok(None) };
     let task = calls::call(GET.import(py, "asyncio", "current_task")?, &event_loop)?;
     Ok(Some(task).filter(|it| !it.is_none()))
 }
 
-pub(crate) struct Asyncio;
+#[cold]
+fn trio_task(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
+    if modules::imported(intern!(py, "trio"))?.is_none() {
+        return Ok(None);
+    }
+    let task = trio_half(py)?.call_method0(intern!(py, "running_task"))?;
+    Ok(Some(task).filter(|it| !it.is_none()).inspect(|_| HAS_SEEN_TRIO.store(true, Relaxed)))
+}
 
-impl lock::Caller for Asyncio {
+/// The running task of asyncio or trio. In trio's guest mode asyncio has a loop, but no task.
+#[inline]
+pub(crate) fn task(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
+    asyncio_task(py)?.map_or_else(|| trio_task(py), |task| Ok(Some(task)))
+}
+
+/// Whether the running task, which [`task`] has been asked for before, is trio's.
+#[inline]
+pub(crate) fn is_trio(py: Python<'_>) -> Fallible<bool> {
+    Ok(HAS_SEEN_TRIO.load(Relaxed) && asyncio_task(py)?.is_none() && trio_task(py)?.is_some())
+}
+
+pub(crate) struct Running;
+
+impl lock::Caller for Running {
     fn task<'py>(&self, py: Python<'py>) -> Fallible<Option<Object<'py>>> {
-        running_task(py)
+        task(py)
     }
 
     fn generators(&self, py: Python<'_>) -> Fallible<Vec<usize>> {
@@ -74,7 +113,7 @@ impl lock::Caller for Asyncio {
     }
 }
 
-pub(super) fn run<'py>(
+pub(crate) fn run<'py>(
     entry: &Object<'py>,
     condition: &Condition,
     body: &Object<'py>,
@@ -84,7 +123,7 @@ pub(super) fn run<'py>(
     Ok(coroutines(entry.py())?.call_method1(intern!(entry.py(), "run"), (entry, body))?)
 }
 
-pub(super) fn wait<'py>(entry: &Object<'py>, condition: &Condition) -> Fallible<Object<'py>> {
+pub(crate) fn wait<'py>(entry: &Object<'py>, condition: &Condition) -> Fallible<Object<'py>> {
     condition.study_closure(entry.py());
     Ok(coroutines(entry.py())?.call_method1(intern!(entry.py(), "wait"), (entry,))?)
 }

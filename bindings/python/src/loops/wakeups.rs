@@ -1,6 +1,5 @@
 //! How any thread wakes a task on an event loop, without the GIL.
 
-use std::io::{PipeReader, PipeWriter, Read, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -12,17 +11,14 @@ use pyo3::types::{PyDict, PyWeakrefReference};
 use pyo3::{PyTraverseError, PyVisit, intern};
 use whenlock::raw::Executor;
 
+use super::bell::Bell;
+use super::running;
 use crate::cpython::{Fallible, Kept, Object, calls, methods};
 use crate::lock::Lock;
-use crate::region::asyncio;
 
 /// What a loop shares with the wakers of its tasks.
-///
-/// It has both ends of its pipe, which holds one byte at most, so a write never blocks or fails,
-/// even once the loop is closed.
 struct Channel {
-    reader: PipeReader,
-    writer: PipeWriter,
+    bell: Bell,
     pending: Mutex<Pending>,
 }
 
@@ -30,7 +26,7 @@ struct Channel {
 struct Pending {
     /// The keys of the waits to wake.
     keys: Vec<usize>,
-    /// The pipe has its byte.
+    /// The bell has been rung.
     signalled: bool,
     /// The loop's thread is about to deliver, so there is no need to signal it.
     expected: bool,
@@ -57,7 +53,7 @@ impl Wake for TaskWaker {
         let mut pending = self.channel.pending();
         pending.keys.push(self.key);
         if !pending.signalled && !pending.expected {
-            pending.signalled = (&self.channel.writer).write_all(&[0]).is_ok();
+            pending.signalled = self.channel.bell.ring().is_ok();
         }
     }
 }
@@ -66,15 +62,17 @@ impl Wake for TaskWaker {
 #[pyclass(frozen, weakref, name = "_Wakeups", module = "whenlock._native")]
 pub(crate) struct Wakeups {
     channel: Arc<Channel>,
-    /// The future that each waiting task awaits, by the key of its wait.
+    /// The future that each waiting task awaits, or its nap, by the key of its wait.
     pub(super) futures: Py<PyDict>,
     /// This object is found by the loop's `id`, which no other loop can have while it is kept.
     pub(super) event_loop: Kept,
+    /// Otherwise `event_loop` is a stand-in whose `nap` method makes what a waiter sleeps on.
+    pub(super) is_asyncio: bool,
     next_key: AtomicUsize,
 }
 
 impl Wakeups {
-    pub(super) fn of_running_loop(py: Python<'_>) -> Fallible<Bound<'_, Self>> {
+    pub(crate) fn of_running_loop(py: Python<'_>) -> Fallible<Bound<'_, Self>> {
         Self::find(py, true)?.ok_or_else(|| PyRuntimeError::new_err("no running event loop").into())
     }
 
@@ -83,15 +81,19 @@ impl Wakeups {
         /// The last that were found. No Python code runs under the lock.
         static LAST: Mutex<Option<Py<PyWeakrefReference>>> = Mutex::new(None);
 
-        let Some(event_loop) = asyncio::running_loop(py)? else { return Ok(None) };
+        if running::is_trio(py)? {
+            let found = running::trio_half(py)?.call_method1(intern!(py, "wakeups"), (make,))?;
+            return Ok(found.cast_into().ok());
+        }
+        let Some(event_loop) = running::asyncio_loop(py)? else { return Ok(None) };
         let last = || LAST.lock().unwrap_or_else(PoisonError::into_inner);
         let known =
             last().as_ref().and_then(|weak| weak.bind(py).upgrade()?.cast_into::<Self>().ok());
         if let Some(known) = known.filter(|known| event_loop.is(&*known.get().event_loop)) {
             return Ok(Some(known));
         }
-        let found =
-            asyncio::coroutines(py)?.call_method1(intern!(py, "wakeups_of"), (event_loop, make))?;
+        let found = running::asyncio_half(py)?
+            .call_method1(intern!(py, "wakeups_of"), (event_loop, make))?;
         let Ok(found) = found.cast_into::<Self>() else { return Ok(None) };
         let weak = PyWeakrefReference::new(&found)?.unbind();
         let earlier = last().replace(weak);
@@ -106,7 +108,7 @@ impl Wakeups {
 
     /// Runs `leave`, whatever else fails, and takes the short way to any task of this loop that it wakes.
     #[inline]
-    pub(super) fn leaving<R>(
+    pub(crate) fn leaving<R>(
         py: Python<'_>,
         lock: &Lock,
         leave: impl FnOnce() -> Fallible<R>,
@@ -126,40 +128,21 @@ impl Wakeups {
         })
     }
 
-    /// On the loop's thread: runs `work`, and delivers what it woke without going through the pipe.
+    /// On the loop's thread: runs `work`, and delivers what it woke without ringing the bell.
     pub(super) fn delivering<R>(
         &self,
         py: Python<'_>,
         work: impl FnOnce() -> R,
     ) -> (R, PyResult<()>) {
         self.channel.pending().expected = true;
-        (work(), self.deliver(py))
-    }
-}
-
-#[pymethods]
-impl Wakeups {
-    #[new]
-    fn new(event_loop: Object<'_>) -> PyResult<Self> {
-        let (reader, writer) = std::io::pipe()?;
-        Ok(Self {
-            channel: Arc::new(Channel { reader, writer, pending: Mutex::default() }),
-            futures: PyDict::new(event_loop.py()).unbind(),
-            event_loop: event_loop.into(),
-            next_key: AtomicUsize::new(0),
-        })
+        (work(), self.wake_all(py, false))
     }
 
-    #[cfg(unix)]
-    fn fileno(&self) -> i32 {
-        std::os::fd::AsRawFd::as_raw_fd(&self.channel.reader)
-    }
-
-    fn deliver(&self, py: Python<'_>) -> PyResult<()> {
+    fn wake_all(&self, py: Python<'_>, has_heard_bell: bool) -> PyResult<()> {
         let keys = {
             let mut pending = self.channel.pending();
-            if pending.signalled {
-                (&self.channel.reader).read_exact(&mut [0])?;
+            if pending.signalled || has_heard_bell {
+                self.channel.bell.silence();
             }
             std::mem::take(&mut *pending).keys
         };
@@ -172,6 +155,9 @@ impl Wakeups {
             );
             // It is done already if it was cancelled, or its alarm has gone off.
             set.map(drop).or_else(|error| {
+                if !self.is_asyncio {
+                    return Err(error);
+                }
                 let invalid = py.import("asyncio")?.getattr("InvalidStateError")?;
                 methods::counted(py, || {
                     if error.is_instance(py, &invalid) { Ok(()) } else { Err(error) }
@@ -180,6 +166,29 @@ impl Wakeups {
         };
         // One failure, such as a signal handler's exception, must not lose the other wake-ups.
         keys.into_iter().map(wake).fold(Ok(()), Result::and)
+    }
+}
+
+#[pymethods]
+impl Wakeups {
+    #[new]
+    #[pyo3(signature = (event_loop, *, is_asyncio))]
+    fn new(event_loop: Object<'_>, is_asyncio: bool) -> PyResult<Self> {
+        Ok(Self {
+            channel: Arc::new(Channel { bell: Bell::new()?, pending: Mutex::default() }),
+            futures: PyDict::new(event_loop.py()).unbind(),
+            event_loop: event_loop.into(),
+            is_asyncio,
+            next_key: AtomicUsize::new(0),
+        })
+    }
+
+    fn fileno(&self) -> i64 {
+        self.channel.bell.handle()
+    }
+
+    fn deliver(&self, py: Python<'_>) -> PyResult<()> {
+        self.wake_all(py, true)
     }
 
     fn __traverse__(&self, visit: PyVisit<'_>) -> Result<(), PyTraverseError> {
