@@ -72,14 +72,18 @@ def test_many_entries_at_once_stay_distinct():
 
 def test_an_entry_keeps_nothing_once_it_is_dropped():
     region, guard, token = Region(), Thing(), CancelToken()
-    parts = (region, guard, token, Entry)
-    before = [sys.getrefcount(part) for part in parts]
+
+    def counts():
+        gc.collect()  # a free-threaded Python adds up its threads' counts of a class only then
+        return [sys.getrefcount(part) for part in (region, guard, token, Entry)]
+
+    before = counts()
     for _ in range(100):
         with region.when(guard, token=token):
             pass
         with pytest.raises(ValueError):
             region.when(guard, timeout=-1)
-    assert [sys.getrefcount(part) for part in parts] == before
+    assert counts() == before
 
 
 def test_a_cycle_through_a_bound_method_is_collected():

@@ -38,8 +38,9 @@ PROGRAM = """
     def collecting(call):
         gc.callbacks.append(stall)
         gc.set_threshold(1)
+        sys.kept = []
         while True:
-            sys.kept = [call() for _ in range(100)]
+            sys.kept.append(call())
 
     class Lingering:
         def __del__(self, sleep=time.sleep):
@@ -47,7 +48,11 @@ PROGRAM = """
 
     setup, call = sys.argv[1:]
     region = Region(0)
-    made = [eval(setup)]
+    # A free-threaded Python leaves an object for its maker to free, unless that thread has ended.
+    made = []
+    maker = threading.Thread(target=lambda: made.append(eval(setup)))
+    maker.start()
+    maker.join()
     sys.lingering = Lingering()
     threading.Thread(target=exec, args=(call, globals()), daemon=True).start()
     arrived.wait()
