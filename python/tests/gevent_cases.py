@@ -292,6 +292,22 @@ def case_the_child_of_a_fork_takes_no_wake_up_of_its_parents():
     assert greenlet.get() == 7
 
 
+def case_only_the_greenlet_that_forks_is_still_inside_in_the_child():
+    written, read, ran, anothers = Region(1), Region(2), Region(3), Region(60)
+    spawn(anothers.run, None, gevent.sleep)
+    soon(lambda: anothers.held)
+    with written, read.read():
+        child = ran.run(None, lambda _: gevent.fork())
+        assert (written.state, read.state) == (1, 2)
+        other = in_line(written, written.run, None, str)
+    assert other.get() == "1" and is_idle(written, read, ran)
+    if child == 0:
+        with raises(RuntimeError, match="fork"):
+            anothers.run(None, id)
+        os._exit(7)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+
+
 def case_nothing_is_lost_or_doubled_under_random_timeouts():
     jobs, taken, count = Region(deque()), [], 2000
 

@@ -22,7 +22,7 @@ static SURVIVOR: AtomicUsize = AtomicUsize::new(0);
 pub(crate) struct Registry<T>(Mutex<BTreeMap<usize, usize>>, PhantomData<fn(T)>);
 
 impl<T> Registry<T> {
-    const fn new() -> Self {
+    pub(super) const fn new() -> Self {
         Self(Mutex::new(BTreeMap::new()), PhantomData)
     }
 
@@ -44,7 +44,7 @@ impl<T> Registry<T> {
         others == 0
     }
 
-    fn items(&self) -> Vec<NonNull<T>> {
+    pub(super) fn items(&self) -> Vec<NonNull<T>> {
         self.lock().keys().filter_map(|&address| NonNull::new(address as *mut T)).collect()
     }
 }

@@ -40,6 +40,7 @@ impl Lock {
         if self.greenlets_hold(greenlet)?.is_some() {
             return Err(errors::from_core(Error::Deadlock, &self.memory).into());
         }
+        self.list_for_fork();
         self.check_no_task_is_inside()
     }
 
@@ -72,6 +73,7 @@ impl Lock {
             && self.has_tasks()
             && let Some(block) = self.threads.take_own(mode)
         {
+            self.list_for_fork();
             if self.tasks.add(py, Entrant { task, block, generators: Vec::new() }, mode) {
                 // SAFETY: this thread holds it, and whatever ends the hold now finds the new record.
                 unsafe { self.memory.pass_to_task(mode, &Thread::new(py)) };

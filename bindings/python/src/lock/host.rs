@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use pyo3::types::IntoPyDict;
 use whenlock::raw::{Deadline, Host, Locator, RawToken, Runtime, Timeout};
 
-use super::{fork, place};
+use super::{greenlet_fork, place};
 use crate::cpython::{self, Fallible, shutdown, threads};
 use crate::errors;
 
@@ -54,11 +54,11 @@ fn before_exit(py: Python<'_>) {
 }
 
 #[pyfunction]
-fn after_fork() {
+fn after_fork(py: Python<'_>) {
     threads::become_main();
     RESUMING.store(0, Relaxed);
     // SAFETY: Python runs this hook in the child, which has one thread.
-    unsafe { fork::reset() };
+    unsafe { greenlet_fork::reset(py) };
 }
 
 /// Keeps an exception for the main thread to raise once the core is done.

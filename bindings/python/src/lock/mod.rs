@@ -9,6 +9,7 @@ mod dump;
 mod field;
 pub(crate) mod fork;
 pub(crate) mod gevent;
+mod greenlet_fork;
 mod greenlets;
 mod host;
 mod identity;
@@ -52,6 +53,8 @@ use crate::cpython::{self, Fallible, Kept, Object};
 use crate::errors;
 
 pub(crate) struct Lock {
+    /// It is dropped first, so that nothing finds a lock that is partly gone.
+    listing: greenlet_fork::Listing,
     memory: Memory,
     state: UnsafeCell<Kept>,
     /// If the region is shared. Its `state` is then the read-only view that guards get copies of.
@@ -70,6 +73,7 @@ unsafe impl Sync for Lock {}
 impl Lock {
     fn over(memory: Memory, state: Object<'_>) -> Self {
         Self {
+            listing: Default::default(),
             memory,
             state: UnsafeCell::new(state.into()),
             views: None,

@@ -174,6 +174,12 @@ impl TaskHolds {
         })
     }
 
+    /// Takes away the record of `task`, if it is inside.
+    pub(super) fn take_inside(&self, task: &Object<'_>) -> Option<(Entrant, Mode)> {
+        let hold = self.inside(task)?;
+        self.with(|records| records.remove(&hold.task)).map(|it| (it.entrant, hold.mode))
+    }
+
     /// Records that a task has entered, unless it has a record already.
     pub(super) fn add(&self, py: Python<'_>, entrant: Entrant, mode: Mode) -> bool {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
