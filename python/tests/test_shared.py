@@ -102,6 +102,10 @@ def test_it_has_the_ways_in_of_a_region():
     assert region.engine == "shared" and is_free(region)
 
 
+@pytest.mark.skipif(
+    sys.version_info[:2] == (3, 14),
+    reason="CPython 3.14 runs the handler before any `with` block is protected (its gh-148874)",
+)
 def test_a_signal_that_came_during_the_wait_does_not_keep_the_region():
     region = SharedRegion(1)
     # A key with no Python code, so the handler cannot run until the entry is over.
