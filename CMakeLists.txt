@@ -1,26 +1,35 @@
-# For add_subdirectory and FetchContent. It gives the target whenlock::whenlock, which is the static
-# library unless BUILD_SHARED_LIBS is on. The Makefile does the building, so it needs make and cargo.
+# Builds whenlock with cargo, by itself or under add_subdirectory or FetchContent. whenlock::whenlock is
+# the static library unless BUILD_SHARED_LIBS is on, and whenlock::static always is.
 cmake_minimum_required(VERSION 3.16)
 project(whenlock LANGUAGES C)
 
-find_package(Threads REQUIRED)
-find_program(WHENLOCK_MAKE NAMES gmake make REQUIRED)
-
-set(lib "${CMAKE_CURRENT_BINARY_DIR}/lib")
-if(BUILD_SHARED_LIBS)
-  set(library "${lib}/libwhenlock.so.0")
-else()
-  set(library "${lib}/libwhenlock.a")
+string(COMPARE EQUAL "${CMAKE_SOURCE_DIR}" "${PROJECT_SOURCE_DIR}" top_level)
+option(WHENLOCK_INSTALL "Build both of whenlock's libraries, and install them" ${top_level})
+set(WHENLOCK_RUST_TARGET "" CACHE STRING "The Rust target triple, if not the one that matches the C compiler")
+find_program(WHENLOCK_CARGO cargo PATHS "$ENV{HOME}/.cargo/bin" "$ENV{USERPROFILE}/.cargo/bin" NO_CMAKE_FIND_ROOT_PATH)
+if(NOT WHENLOCK_CARGO)
+  message(FATAL_ERROR "Building whenlock from source needs cargo. Install Rust, set WHENLOCK_CARGO, "
+                      "or use a built archive: see docs/install.md.")
 endif()
 
-add_custom_target(whenlock_build ALL
-  COMMAND "${CMAKE_COMMAND}" -E env --unset=MAKEFLAGS "${WHENLOCK_MAKE}" -s -C "${CMAKE_CURRENT_SOURCE_DIR}"
-          "LIB=${lib}" "BUILD=${CMAKE_CURRENT_BINARY_DIR}" "CC=${CMAKE_C_COMPILER}" all
-  BYPRODUCTS "${library}"
-  VERBATIM)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS Cargo.toml)
+file(STRINGS Cargo.toml VERSION REGEX "^version = ")
+string(REGEX MATCH "[0-9.]+" VERSION "${VERSION}")
+
+find_package(Threads REQUIRED)
+include(bindings/c/whenlockSystem.cmake)
+include(cmake/static.cmake)
+if(BUILD_SHARED_LIBS OR WHENLOCK_INSTALL)
+  include(cmake/shared.cmake)
+endif()
+if(WHENLOCK_INSTALL)
+  include(cmake/install.cmake)
+endif()
 
 add_library(whenlock INTERFACE)
 add_library(whenlock::whenlock ALIAS whenlock)
-add_dependencies(whenlock whenlock_build)
-target_include_directories(whenlock INTERFACE "${CMAKE_CURRENT_SOURCE_DIR}/include")
-target_link_libraries(whenlock INTERFACE "${library}" Threads::Threads ${CMAKE_DL_LIBS})
+if(BUILD_SHARED_LIBS)
+  target_link_libraries(whenlock INTERFACE whenlock_shared)
+else()
+  target_link_libraries(whenlock INTERFACE whenlock_static)
+endif()

@@ -56,8 +56,9 @@ install: $(LIBRARIES)
 	install -m 755 build/lib/$(SONAME) "$(ROOT)/lib/libwhenlock.so.$(VERSION)"
 	ln -sf libwhenlock.so.$(VERSION) "$(ROOT)/lib/$(SONAME)"
 	ln -sf $(SONAME) "$(ROOT)/lib/libwhenlock.so"
-	sed 's/@VERSION@/$(VERSION)/' bindings/c/whenlock.pc.in > "$(ROOT)/lib/pkgconfig/whenlock.pc"
-	install -m 644 bindings/c/whenlockConfig.cmake "$(ROOT)/lib/cmake/whenlock"
+	sed -e 's/@VERSION@/$(VERSION)/' -e 's/@LIBRARIES@/-lpthread -ldl/' bindings/c/whenlock.pc.in \
+		> "$(ROOT)/lib/pkgconfig/whenlock.pc"
+	install -m 644 bindings/c/whenlockConfig.cmake bindings/c/whenlockSystem.cmake "$(ROOT)/lib/cmake/whenlock"
 	sed 's/@VERSION@/$(VERSION)/' bindings/c/whenlockConfigVersion.cmake.in \
 		> "$(ROOT)/lib/cmake/whenlock/whenlockConfigVersion.cmake"
 

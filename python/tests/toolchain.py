@@ -48,6 +48,13 @@ def build(name, *arguments, compiler=CC, standard="c11", link=SHARED):
     return output
 
 
+def cmake_build(source, tree, *options):
+    """Configures and builds a CMake project. Cargo reuses what it has built for `make`."""
+    env = {"CARGO_TARGET_DIR": str(ROOT / "target"), **os.environ}
+    run(tool("cmake"), "-S", source, "-B", tree, *options)
+    run("cmake", "--build", tree, env=env)
+
+
 def build_c_tests(program, *flags, suffix="", **options):
     sources = [C_TESTS / f"{program}.c", C_TESTS / "harness.c", *SCENARIOS.glob("*.c")]
     return build(program + suffix, f"-I{SCENARIOS}", *flags, *sources, **options)

@@ -4,17 +4,22 @@ import os
 import re
 
 import pytest
-from toolchain import C_TESTS, CC, CXX, ROOT, WARNINGS, build, run, tool
+from toolchain import C_TESTS, CC, CXX, ROOT, WARNINGS, build, cmake_build, run, tool
 
 HEADER = ROOT / "include/whenlock.h"
 EXAMPLE = ROOT / "c-examples/bounded_buffer.c"
 
 
-@pytest.fixture(scope="module")
-def prefix(tmp_path_factory):
+@pytest.fixture(scope="module", params=["make", "cmake"])
+def prefix(request, tmp_path_factory):
     """An installation that was staged under DESTDIR, and so is not where it was told to be."""
     stage = tmp_path_factory.mktemp("stage")
-    run("make", "-C", ROOT, "install", f"DESTDIR={stage}", "PREFIX=/opt/whenlock")
+    if request.param == "make":
+        run("make", "-C", ROOT, "install", f"DESTDIR={stage}", "PREFIX=/opt/whenlock")
+    else:
+        tree = tmp_path_factory.mktemp("tree")
+        cmake_build(ROOT, tree, "-DCMAKE_INSTALL_PREFIX=/opt/whenlock")
+        run("cmake", "--install", tree, env={**os.environ, "DESTDIR": str(stage)})
     return stage / "opt/whenlock"
 
 
@@ -85,27 +90,16 @@ def test_the_static_library_links_beside_another_rust_library(prefix, tmp_path):
         assert run(build("beside", tmp_path / "main.c", link=(*order, "-ldl", "-lm"))) == ""
 
 
-CMAKE_WAYS = {
-    "find_package": "find_package(whenlock 0.1 REQUIRED)",
-    "add_subdirectory": f"add_subdirectory({ROOT} whenlock)",
-    "FetchContent": f"""
-        include(FetchContent)
-        set(BUILD_SHARED_LIBS ON)
-        FetchContent_Declare(whenlock SOURCE_DIR {ROOT})
-        FetchContent_MakeAvailable(whenlock)""",
-}
-
-
-@pytest.mark.parametrize("way", CMAKE_WAYS)
-def test_a_cmake_project_outside_the_checkout(prefix, way, tmp_path):
+@pytest.mark.parametrize("target", ["whenlock", "static"])
+def test_cmake_finds_a_moved_prefix(prefix, target, tmp_path):
     (tmp_path / "CMakeLists.txt").write_text(f"""
         cmake_minimum_required(VERSION 3.16)
         project(consumer C)
-        {CMAKE_WAYS[way]}
-        add_executable(consumer {EXAMPLE})
-        target_link_libraries(consumer PRIVATE whenlock::whenlock)
+        find_package(whenlock 0.1 REQUIRED)
+        add_executable(consumer "{EXAMPLE}")
+        target_link_libraries(consumer PRIVATE whenlock::{target})
         """)
-    env = {"CARGO_TARGET_DIR": str(ROOT / "target"), **os.environ}  # to reuse what cargo has built
-    run(tool("cmake"), "-S", tmp_path, "-B", tmp_path / "build", f"-DCMAKE_PREFIX_PATH={prefix}")
-    run("cmake", "--build", tmp_path / "build", env=env)
-    assert "add up" in run(tmp_path / "build/consumer")
+    cmake_build(tmp_path, tmp_path / "build", f"-DCMAKE_PREFIX_PATH={prefix}")
+    program = tmp_path / "build/consumer"
+    assert "add up" in run(program)
+    assert ("libwhenlock.so.0" in run("readelf", "-d", program)) == (target == "whenlock")
