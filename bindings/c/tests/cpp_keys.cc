@@ -1,6 +1,7 @@
 // Keyed conditions give the answer that the types of the key and the target give.
 #include <atomic>
 #include <cmath>
+#include <limits>
 #include <optional>
 #include <string>
 #include <thread>
@@ -54,7 +55,12 @@ static void integers_compare_by_value() {
     auto all = [](const auto &keys, const auto &targets) {
         for (auto key : keys) {
             for (auto target : targets) {
+#ifdef __SIZEOF_INT128__
                 __int128_t a = key, b = target;
+#else
+                static_assert(std::numeric_limits<long double>::digits >= 64);
+                long double a = key, b = target;
+#endif
                 CHECK(standing(key, target) == relations(a <= b, a == b, a >= b));
             }
         }
@@ -62,10 +68,12 @@ static void integers_compare_by_value() {
     all(large, large), all(large, small), all(small, large), all(small, small);
     CHECK(standing(0, 1u) == "below" && standing(-1, UINT32_MAX) == "below" && standing(true, 2) == "below");
 
+#ifdef __SIZEOF_INT128__
     const __int128_t far = __int128_t{1} << 64;
     const __int128_t wide[] = {-far - 1, -far, INT64_MIN, 0, 1, INT64_MAX, far, far + 1};
     all(wide, wide), all(wide, small), all(large, wide);
     CHECK(standing(~__uint128_t{0}, __int128_t{-1}) == "above");
+#endif
 }
 
 enum class phase : uint64_t { first, second, last = UINT64_MAX };

@@ -1,0 +1,2 @@
+/* There are no children: see posix.h. */
+#define waitpid(child, status, options) (-1)
