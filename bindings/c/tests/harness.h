@@ -9,6 +9,13 @@
 
 #define MILLISECOND ((uint64_t)1000000)
 
+/* What attaching a shared region gives: only glibc has them. */
+#ifdef __GLIBC__
+#define ATTACHED WHENLOCK_OK
+#else
+#define ATTACHED WHENLOCK_UNSUPPORTED
+#endif
+
 struct test {
     const char *name;
     void (*run)(void);

@@ -284,8 +284,8 @@ static void misuse_is_refused_with_nothing_held(void) {
     check_refusal(NULL, NULL, WHENLOCK_INVALID);
     check_refusal(all[1], &unknown, WHENLOCK_INVALID);
     check_refusal(all[1], &reading, WHENLOCK_UNSUPPORTED);
-    CHECK(whenlock_shared_attach(&region, memory, sizeof memory, WHENLOCK_CREATE) == WHENLOCK_OK);
-    check_refusal(&region, NULL, WHENLOCK_UNSUPPORTED);
+    CHECK(whenlock_shared_attach(&region, memory, sizeof memory, WHENLOCK_CREATE) == ATTACHED);
+    if (ATTACHED == WHENLOCK_OK) check_refusal(&region, NULL, WHENLOCK_UNSUPPORTED);
     CHECK(!inspect(&region).held && whenlock_destroy(&region) == WHENLOCK_OK);
     for (int i = 1; i <= 3; i++) {
         CHECK(whenlock_enter_with(all[i], NULL, NULL, i == 3 ? &reading : NULL) == WHENLOCK_OK);
