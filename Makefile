@@ -1,5 +1,6 @@
 # make            the C libraries, under build/lib
 # make install    those, the headers and the package files, under $(DESTDIR)$(PREFIX)
+# make dist       wheels and archives for every system, under dist/; SYSTEMS=... for some
 # make demo       C and Python threads pass FILE through one region
 # make test       every test and linter, with the quick forms of the models
 # make bench      the benchmark: QUICK=1 for a short one, ROW=name for one row, JSON=file
@@ -26,7 +27,7 @@ C_ABI := $(CORE) bindings/c/Cargo.toml $(wildcard bindings/c/src/*.rs)
 LIBRARIES := $(LIB)/$(SONAME) $(LIB)/libwhenlock.a
 
 .PHONY: all install header python demo test lint test-rust test-python test-models
-.PHONY: models loom mutants soak soak-kills packages compat cross bench figures clean
+.PHONY: models loom mutants soak soak-kills packages compat cross dist test-dist bench figures clean
 .DELETE_ON_ERROR:
 
 all: $(LIBRARIES)
@@ -165,6 +166,15 @@ compat: $(LIBRARIES) python
 cross:
 	.ci/cross
 
+# Packages for those who have no Rust
+
+dist:
+	PYTHON="$(PYTHON)" .ci/dist/build $(SYSTEMS)
+
+# Some of the Python tests load build/lib as a second copy of the library.
+test-dist: $(LIBRARIES)
+	PYTHON="$(PYTHON)" .ci/dist/check $(SYSTEMS)
+
 # The benchmark
 
 SCENARIOS := bench/native/scenarios.c bench/native/measure.c
@@ -195,4 +205,4 @@ figures:
 	$(PYTHON) bench/publish.py
 
 clean:
-	rm -rf build $(TARGET)
+	rm -rf build dist $(TARGET)
