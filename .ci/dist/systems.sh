@@ -25,8 +25,7 @@ describe() {
     read -r triple kind tag zig_target <<< "$row"
     name=whenlock-$version-$1
     cmake_system=(-G Ninja -DCMAKE_SYSTEM_NAME="$kind" -DCMAKE_SYSTEM_PROCESSOR="${triple%%-*}")
-    # The Darwin of macOS 14.4. With no version, CMake takes it for one that has no rpath.
-    [[ $kind != Darwin ]] || cmake_system+=(-DCMAKE_SYSTEM_VERSION=23.4)
+    [[ $kind != Darwin ]] || cmake_system+=(-DCMAKE_PROJECT_INCLUDE="$PWD/.ci/dist/macos.cmake")
 }
 
 install_tools() {
