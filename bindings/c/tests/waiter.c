@@ -296,8 +296,8 @@ static void misuse_is_refused(void) {
     whenlock_t rem, shared;
     uint64_t deadline;
     CHECK(whenlock_init(&rem, WHENLOCK_REM) == WHENLOCK_OK && refusal(&rem) == WHENLOCK_UNSUPPORTED);
-    CHECK(whenlock_shared_attach(&shared, memory, sizeof memory, WHENLOCK_CREATE) == WHENLOCK_OK);
-    CHECK(refusal(&shared) == WHENLOCK_UNSUPPORTED && whenlock_destroy(&shared) == WHENLOCK_OK);
+    CHECK(whenlock_shared_attach(&shared, memory, sizeof memory, WHENLOCK_CREATE) == ATTACHED);
+    if (ATTACHED == WHENLOCK_OK) CHECK(refusal(&shared) == WHENLOCK_UNSUPPORTED && whenlock_destroy(&shared) == WHENLOCK_OK);
     CHECK(refusal(NULL) == WHENLOCK_INVALID);
     options.flags = WHENLOCK_READ;
     CHECK(refusal(&region) == WHENLOCK_UNSUPPORTED && count_entries("/proc/self/fd") == descriptors);
