@@ -1,13 +1,18 @@
 /* Waiters whose bodies need contexts of their own, and who still share one evaluation. */
+#include <stdatomic.h>
+
 #include "harness.h"
 
 enum { WORKERS = 6 };
 
 static long evaluations;
+static atomic_int threads_that_tested;
 static int64_t generation;
 static whenlock_options options = WHENLOCK_OPTIONS_INIT;
 
 static bool has_work(void *ctx) {
+    static _Thread_local bool tested;
+    if (!tested) tested = true, threads_that_tested++;
     CHECK(!options.guard_ctx || ctx == options.guard_ctx);
     return evaluations++, generation != 0;
 }
@@ -28,6 +33,8 @@ static void expect_evaluations_in_one_exit(long on_relay, long on_rem) {
     struct call calls[WORKERS];
     long count;
     for (int i = 0; i < WORKERS; i++) start_waiter(&calls[i], work);
+    /* On `rem` a call counts as waiting while it only waits for the baton, and can be overtaken there. */
+    while (engine == WHENLOCK_REM && !options.field && threads_that_tested < WORKERS) pause_briefly();
     for (int i = 0; i < 2; i++) CHECK(whenlock_when(&region, NULL, count_afresh, &count) == WHENLOCK_OK);
     CHECK(count == (engine == WHENLOCK_REM ? on_rem : on_relay));
     CHECK(whenlock_when(&region, NULL, advance, NULL) == WHENLOCK_OK);
