@@ -364,7 +364,8 @@ typedef struct whenlock_options {
     uint32_t flags;
     /**
      * The guard's argument, if it is not the call's `ctx`. Give all the workers of a pool the same
-     * one, and a leaver tests their guard once, whatever their bodies need.
+     * one, and a leaver tests their guard once, whatever their bodies need. It must be NULL if the
+     * guard is.
      */
     void *guard_ctx;
     /**

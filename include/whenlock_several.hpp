@@ -206,7 +206,7 @@ public:
         this->submit({}, [&](whenlock_guard_fn guard, whenlock_options &prepared) {
             return made.guard = guard, native_ = prepared, WHENLOCK_OK;
         });
-        native_.guard_ctx = static_cast<request<T, Condition> *>(this);
+        if (made.guard) native_.guard_ctx = static_cast<request<T, Condition> *>(this);
         return made;
     }
 

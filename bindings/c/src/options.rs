@@ -68,7 +68,8 @@ pub struct whenlock_options {
     /// WHENLOCK_QUEUED.
     pub flags: u32,
     /// The guard's argument, if it is not the call's `ctx`. Give all the workers of a pool the same
-    /// one, and a leaver tests their guard once, whatever their bodies need.
+    /// one, and a leaver tests their guard once, whatever their bodies need. It must be NULL if the
+    /// guard is.
     pub guard_ctx: *mut c_void,
     /// In place of `key`: the key is just this integer, which is part of the region's state. Any
     /// leaver reads it with no callback, in whatever language.
@@ -135,7 +136,11 @@ pub(crate) unsafe fn parse<'a>(
         WHENLOCK_NOT_EQUAL => Some(Relation::NotEqual),
         _ => return Err(WHENLOCK_INVALID),
     };
-    let ctx = if options.guard_ctx.is_null() { guard.ctx } else { options.guard_ctx };
+    let ctx = match (options.guard_ctx.is_null(), guard.guard) {
+        (true, _) => guard.ctx,
+        (false, Some(_)) => options.guard_ctx,
+        (false, None) => return Err(WHENLOCK_INVALID),
+    };
     let (guard, target) = (Guard { ctx, ..guard }, options.target);
     let condition =
         match (guard.guard, options.key, NonNull::new(options.field.cast_mut()), relation) {

@@ -186,7 +186,7 @@ pub unsafe extern "C" fn whenlock_choose_among(
         let arm = |index: usize| arms[index].parse().unwrap_unchecked();
         let unguarded = Guard { guard: None, ctx: std::ptr::null_mut() };
         let terms = match options::parse(options, unguarded, arm(0).0)? {
-            (Condition::Guard(Guard { ctx, .. }), terms) if ctx.is_null() => terms,
+            (Condition::Guard(_), terms) => terms,
             _ => return Err(WHENLOCK_INVALID),
         };
         let (index, _) = raw::choose(count, arm, Role::Body, terms, &Native)?;

@@ -45,6 +45,7 @@ static void guards_with_different_contexts_are_tested_apart(void) { expect_evalu
 
 static void a_guard_context_makes_them_one_group(void) {
     options.guard_ctx = &generation;
+    CHECK(whenlock_when_with(&region, NULL, advance, NULL, &options) == WHENLOCK_INVALID);
     expect_evaluations_in_one_exit(1, WORKERS);
 }
 
