@@ -117,7 +117,7 @@ def main() -> None:
     method = QUICK if options.quick else FULL
 
     calibrated = subprocess.run([NATIVE, "--calibrate"], capture_output=True, text=True, check=True)
-    os.environ["STEPS_PER_US"] = calibrated.stdout
+    os.environ["STEPS_PER_US"] = calibrated.stdout.strip()
 
     rows = all_rows()
     if options.row:
