@@ -54,7 +54,11 @@ def summary(rows: dict) -> str:
             lines += means(" and ".join(groups), in_group(rows, *groups), form)
     transfers = in_group(rows, "transfers")
     lines += means("transfers", transfers, "when_all")
-    alone = {name: {**row, "peers": ["one-region"]} for name, row in transfers.items() if "one-region" in row["results"]}
+    alone = {
+        name: {**row, "peers": ["one-region"]}
+        for name, row in transfers.items()
+        if "one-region" in row["results"]
+    }
     lines += means("transfers against one region", alone, "when_all")
     lines += means("choice", in_group(rows, "choice"), "choose")
     lines += hot_rows(rows)
