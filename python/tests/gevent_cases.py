@@ -206,6 +206,38 @@ def case_a_wait_from_inside_comes_back_whatever_ends_it():
     assert greenlet.get() == 7 and held == [True] * 3 and is_idle(region)
 
 
+def case_a_timeout_does_not_undo_what_was_thrown_before_the_wait_came_back():
+    region, outer, inner = Region(0), gevent.Timeout(3600), gevent.Timeout(3600)
+
+    def wait():
+        with contextlib.suppress(gevent.Timeout), region:
+            region.wait(bool)
+        return "timed out"
+
+    def thrown_at(function, *exceptions):
+        greenlet = in_line(region, function)
+        with region:
+            for exception in exceptions:
+                greenlet.kill(exception, block=False)
+                gevent.idle()
+        return greenlet.get()
+
+    for pair in [(gevent.GreenletExit, inner), (gevent.GreenletExit, LookupError)]:
+        assert thrown_at(wait, *pair) is gevent.GreenletExit
+        inner.cancel()
+    assert thrown_at(wait, inner, gevent.GreenletExit) is gevent.GreenletExit
+    assert thrown_at(wait, inner, LookupError) is LookupError
+
+    def which():
+        with raises(gevent.Timeout) as caught, region:
+            region.wait(bool)
+        return caught.value
+
+    assert thrown_at(which, inner, outer) is inner and outer.pending and not inner.pending
+    outer.close(), inner.close()
+    assert is_idle(region)
+
+
 def case_an_exception_of_a_guard_or_a_body_reaches_its_greenlet():
     region = Region(1)
     greenlet = in_line(region, region.run, lambda n: 1 / n < 0, id)

@@ -93,6 +93,21 @@ def let_others_run() -> None:
     gevent.sleep(0)
 
 
+def first_stands(first: BaseException, later: BaseException) -> bool:
+    """Which of two exceptions to raise, when both came before a wait was back inside.
+
+    A timeout is caught by its own block, so in place of a `kill` or an outer timeout it would undo
+    that. It is started again instead, and ends with its block if `first` leaves that too.
+    """
+    if isinstance(first, Exception):
+        return False
+    if isinstance(later, gevent.Timeout):
+        if later is not first and not later.pending:
+            later.start()
+        return True
+    return isinstance(later, Exception) and not isinstance(first, gevent.Timeout)
+
+
 def wait_for_token(token: CancelToken, timeout: float | None, deadline: float | None) -> None:
     with contextlib.suppress(Cancelled, Timeout):
         Region(False).run(bool, id, timeout=timeout, deadline=deadline, token=token)

@@ -117,17 +117,17 @@ impl<'py> Greenlet<'py> {
             {
                 return Ok(state);
             }
-            cpython::finally(py, Err(error.into()), back)
+            Err(one_of(py, error, back.err().map(PyErr::from)).into())
         })
     }
 
     /// Enters again after a wait from inside has failed. What is thrown at the greenlet meanwhile is
     /// raised once it is inside.
     fn come_back(&self, lock: &Arc<Lock>, hold: TaskHold, after_the_others: bool) -> Fallible<()> {
-        let (py, mut put_off) = (self.0.py(), Ok(()));
+        let (py, mut put_off) = (self.0.py(), None);
         // With a timeout of 0, the other greenlets have not had a turn yet.
         if after_the_others {
-            put_off = gevent_half(py).and_then(|it| it.call_method0("let_others_run")).map(drop);
+            put_off = gevent_half(py).and_then(|it| it.call_method0("let_others_run")).err();
         }
         if lock.is_out(hold) {
             let (target, bounds) =
@@ -138,10 +138,13 @@ impl<'py> Greenlet<'py> {
                     waiting.give_up(py)?;
                     return Err(error.into());
                 }
-                put_off = Err(error);
+                put_off = Some(match put_off {
+                    Some(first) => one_of(py, first, Some(error)),
+                    None => error,
+                });
             }
         }
-        Ok(put_off?)
+        put_off.map_or(Ok(()), |error| Err(error.into()))
     }
 
     /// Sleeps until `token` is cancelled, or its limits are reached.
@@ -186,6 +189,17 @@ impl<'py> Greenlet<'py> {
         let py = self.0.py();
         cpython::despite_errors(py, locks.iter().rev(), |lock| lock.exit_body(py, self.body()))
     }
+}
+
+/// The exception to raise, of one that ended a wait and one that came before it was back inside.
+fn one_of(py: Python<'_>, first: PyErr, later: Option<PyErr>) -> PyErr {
+    let Some(later) = later else { return first };
+    let both = (first.value(py), later.value(py));
+    let answer = gevent_half(py).and_then(|it| it.call_method1("first_stands", both)?.is_truthy());
+    if answer.unwrap_or(false) {
+        return first;
+    }
+    cpython::finally::<()>(py, Err(first.into()), Err(later.into())).unwrap_err().into()
 }
 
 /// A switch moves this stack to the heap. That is sound because no region points into a task's stack.
