@@ -1,10 +1,12 @@
 //! The exceptions, and the messages that more than one place raises.
 
-use pyo3::create_exception;
 use pyo3::exceptions::{PyAssertionError, PyException, PyRuntimeError, PyTimeoutError};
 use pyo3::prelude::*;
+use pyo3::{PyErrArguments, create_exception, intern};
 use whenlock::Error;
 use whenlock::raw::RawRegion;
+
+use crate::cpython::modules;
 
 create_exception!(
     whenlock,
@@ -51,18 +53,28 @@ create_exception!(
     "A body left the region's invariant false."
 );
 
-/// Before Python 3.11 asyncio has a `TimeoutError` of its own, and [`Timeout`] is both.
-pub(crate) fn init(py: Python<'_>) -> PyResult<()> {
-    if py.version_info() >= (3, 11) {
+/// Before Python 3.11 asyncio has a `TimeoutError` of its own, and [`Timeout`] has to be both. It gains
+/// that base when it is raised, so that a program which does not use asyncio need not import it.
+fn suit_asyncio(py: Python<'_>) -> PyResult<()> {
+    let Some(module) = modules::imported(intern!(py, "asyncio.exceptions"))? else { return Ok(()) };
+    let (ours, theirs) = (py.get_type::<Timeout>(), module.getattr(intern!(py, "TimeoutError"))?);
+    if ours.is_subclass(&theirs)? {
         return Ok(());
     }
-    let bases = (py.get_type::<PyTimeoutError>(), py.import("asyncio")?.getattr("TimeoutError")?);
-    py.get_type::<Timeout>().setattr("__bases__", bases)
+    ours.setattr("__bases__", (py.get_type::<PyTimeoutError>(), theirs))
 }
 
 #[cold]
 pub(crate) fn timed_out() -> PyErr {
-    Timeout::new_err(Error::Timeout.to_string())
+    struct Message;
+
+    impl PyErrArguments for Message {
+        fn arguments(self, py: Python<'_>) -> Py<PyAny> {
+            _ = suit_asyncio(py); // it fails only while asyncio is being imported
+            Error::Timeout.to_string().arguments(py)
+        }
+    }
+    Timeout::new_err(Message)
 }
 
 #[cold]

@@ -53,7 +53,6 @@ mod _native {
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
         module.add("__version__", env!("CARGO_PKG_VERSION"))?;
         cpython::init(module.py())?;
-        errors::init(module.py())?;
         lock::init(module)?;
         region::init(module)?;
         several::init(module)?;
