@@ -19,6 +19,9 @@ CXX = os.environ.get("CXX", "c++")
 WARNINGS = ("-Wall", "-Wextra", "-Werror")
 SHARED = (f"-L{BUILD}/lib", "-lwhenlock", f"-Wl,-rpath,{BUILD}/lib")
 
+# For a slow test, which CI runs and a plain `make test` does not.
+thorough = pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
+
 
 def tool(name):
     """The name of a tool that not every machine has. CI must have them all."""

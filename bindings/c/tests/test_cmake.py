@@ -1,10 +1,9 @@
 """Building from source with CMake. `make dist` and `make cross` cross-compile in earnest."""
 
-import os
 import shutil
 
 import pytest
-from toolchain import ROOT, attempt, cmake_build, run, tool
+from toolchain import ROOT, attempt, cmake_build, run, thorough, tool
 
 WAYS = {
     "add_subdirectory": 'add_subdirectory("the source")',
@@ -51,7 +50,7 @@ def test_a_project_in_a_folder_with_a_space(way, generator, shared, objcopy, tmp
     assert [path.name for path in (tmp_path / "prefix").iterdir()] == ["bin"]
 
 
-@pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
+@thorough
 def test_cargo_builds_inside_a_build_tree_with_a_space(tmp_path, monkeypatch):
     monkeypatch.delenv("CARGO_TARGET_DIR", raising=False)
     tree = tmp_path / "its build"

@@ -5,7 +5,7 @@ import re
 import signal
 
 import pytest
-from toolchain import BUILD, C_TESTS, ROOT, SCENARIOS, SHARED, attempt, build, run, tool
+from toolchain import BUILD, C_TESTS, ROOT, SCENARIOS, SHARED, attempt, build, run, thorough, tool
 
 UNCHECKED = {**os.environ, "WHENLOCK_CHECK": "0"}
 CHECKED = {**os.environ, "WHENLOCK_CHECK": "1"}
@@ -65,7 +65,7 @@ def test_the_mutex(mutex):
     run(mutex, env=UNCHECKED)
 
 
-@pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
+@thorough
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
 def test_the_mutex_under_sanitizers(sanitizer):
     flags = (f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all")

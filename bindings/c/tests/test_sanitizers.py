@@ -5,14 +5,14 @@ import os
 import re
 
 import pytest
-from toolchain import BUILD, C_TESTS, ROOT, attempt, build, build_c_tests, c_tests, run
+from toolchain import BUILD, C_TESTS, ROOT, attempt, build, build_c_tests, c_tests, run, thorough
 
 FREEING = [("hazards", test) for _, test in c_tests("hazards") if "free" in test]
-TESTS = [*c_tests("stress", "options"), *FREEING]
+STRESS = [pytest.param(*test, marks=thorough) for test in c_tests("stress")]
+TESTS = [*STRESS, *c_tests("options"), *FREEING]
 # Half the regions of several.c are on relay in any case, and a waiter needs relay.
 COMPOSING = c_tests("several", "waiter")
 ENGINE_OF = {"several": "rem", "waiter": "relay"}
-thorough = pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
 STRICT = {
     **os.environ,
     "TSAN_OPTIONS": "halt_on_error=1",
@@ -63,7 +63,10 @@ def test_composing_with_the_rust_code_instrumented(sanitizer, program, test):
 
 @pytest.mark.parametrize(
     ("program", "test"),
-    [("stress", "every_scenario_with_random_timeouts"), *c_tests("options")],
+    [
+        pytest.param("stress", "every_scenario_with_random_timeouts", marks=thorough),
+        *c_tests("options"),
+    ],
 )
 def test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_library(
     program, test, engine

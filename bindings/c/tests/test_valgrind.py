@@ -3,10 +3,9 @@
 import os
 
 import pytest
-from toolchain import C_TESTS, attempt, build, build_c_tests, c_tests, tool
+from toolchain import C_TESTS, attempt, build, build_c_tests, c_tests, thorough, tool
 
-pytestmark = pytest.mark.parametrize("detector", ["helgrind", "drd"])
-thorough = pytest.mark.skipif(not os.environ.get("THOROUGH"), reason="THOROUGH is not set")
+pytestmark = pytest.mark.parametrize("detector", ["helgrind", pytest.param("drd", marks=thorough)])
 
 
 def valgrind(detector, *command, **more_env):
