@@ -368,4 +368,7 @@ if __name__ == "__main__":
     faulthandler.dump_traceback_later(50, exit=True)
     gevent.get_hub()
     globals()[f"case_{sys.argv[1]}"]()
-    print("patched" if monkey.is_module_patched("threading") else "plain")
+    print("patched" if monkey.is_module_patched("threading") else "plain", flush=True)
+    # A raw thread cannot be joined, and under gevent one that ends while the interpreter finalizes
+    # can crash it, with or without whenlock. Exit has tests of its own.
+    os._exit(0)
