@@ -57,10 +57,10 @@ install: $(LIBRARIES)
 	install -m 755 build/lib/$(SONAME) "$(ROOT)/lib/libwhenlock.so.$(VERSION)"
 	ln -sf libwhenlock.so.$(VERSION) "$(ROOT)/lib/$(SONAME)"
 	ln -sf $(SONAME) "$(ROOT)/lib/libwhenlock.so"
-	sed -e 's/@VERSION@/$(VERSION)/' -e 's/@LIBRARIES@/-lpthread -ldl/' bindings/c/whenlock.pc.in \
+	sed -e 's/@VERSION@/$(VERSION)/' -e 's/@LIBRARIES@/-lpthread -ldl/' packaging/whenlock.pc.in \
 		> "$(ROOT)/lib/pkgconfig/whenlock.pc"
-	install -m 644 bindings/c/whenlockConfig.cmake bindings/c/whenlockSystem.cmake "$(ROOT)/lib/cmake/whenlock"
-	sed 's/@VERSION@/$(VERSION)/' bindings/c/whenlockConfigVersion.cmake.in \
+	install -m 644 packaging/cmake/whenlock*.cmake "$(ROOT)/lib/cmake/whenlock"
+	sed 's/@VERSION@/$(VERSION)/' packaging/cmake/whenlockConfigVersion.cmake.in \
 		> "$(ROOT)/lib/cmake/whenlock/whenlockConfigVersion.cmake"
 
 header:
@@ -149,31 +149,35 @@ loom:
 	$(LOOM)
 
 mutants:
-	$(PYTHON) .ci/mutants.py
+	$(PYTHON) verification/mutants/run.py
 
 soak:
 	$(CARGO) run --locked --profile checked --example soak -- $(MINUTES) $(WAITS) $(SEED)
 
-soak-kills: $(LIBRARIES) python
-	$(VENV)/python python/tests/soak_kills.py $(KILLS)
+build/kills/worker: verification/kills/worker.c include/whenlock.h | build/lib/$(SONAME)
+	@mkdir -p $(@D)
+	$(C) $< $(LINK) -o $@
+
+soak-kills: $(LIBRARIES) python build/kills/worker
+	$(VENV)/python verification/kills/soak.py build/kills/worker $(KILLS)
 
 packages: $(LIBRARIES) python
-	.ci/packages
+	packaging/wheel/check
 
 compat: $(LIBRARIES) python
-	.ci/compat
+	verification/compat/check
 
 cross:
-	.ci/cross
+	packaging/cross/check
 
 # Packages for those who have no Rust
 
 dist:
-	PYTHON="$(PYTHON)" .ci/dist/build $(SYSTEMS)
+	PYTHON="$(PYTHON)" packaging/dist/build $(SYSTEMS)
 
 # Some of the Python tests load build/lib as a second copy of the library.
 test-dist: $(LIBRARIES)
-	PYTHON="$(PYTHON)" .ci/dist/check $(SYSTEMS)
+	PYTHON="$(PYTHON)" packaging/dist/check $(SYSTEMS)
 
 # The benchmark
 

@@ -1,4 +1,4 @@
-# Runs whenlock on the real systems that .ci/cross and `make test-dist` can only emulate, or link for.
+# Runs whenlock on the real systems that `make cross` and `make test-dist` can only emulate, or link for.
 name: systems
 
 on:
@@ -51,7 +51,7 @@ jobs:
       - name: Test
         run: |
           export PATH="$PWD/build/prefix/bin:$PATH"
-          cmake -S .ci/native -B build/tests -DCMAKE_PREFIX_PATH="$PWD/build/prefix"
+          cmake -S packaging/consumer -B build/tests -DCMAKE_PREFIX_PATH="$PWD/build/prefix"
           cmake --build build/tests --config Release --parallel 3
           ctest --test-dir build/tests -C Release --no-tests=error --timeout 300 --output-on-failure
 
@@ -68,7 +68,7 @@ jobs:
       - run: python -m pip install . "$(grep '^pytest=' python/requirements-dev.txt)"
       - name: Check that the import turns the GIL on, since the module needs it
         run: python -c 'import sys; assert not sys._is_gil_enabled(); import whenlock; assert sys._is_gil_enabled()'
-      - run: PYTHON_GIL=1 .ci/portable-python python
+      - run: PYTHON_GIL=1 packaging/wheel/portable-python python
 
   dist:
     runs-on: ubuntu-24.04
@@ -121,13 +121,13 @@ jobs:
         run: |
           python -m pip install "$(grep '^pytest=' python/requirements-dev.txt)"
           python -m pip install --no-index --only-binary :all: --find-links dist whenlock
-          .ci/portable-python python
+          packaging/wheel/portable-python python
       - name: Test the archive
         if: ${{ !cancelled() }}
         run: |
           cmake -E tar xf dist/whenlock-*-"$SYSTEM".*
           mv whenlock-*-"$SYSTEM" prefix
           export PATH="$PWD/prefix/bin:$PATH"
-          cmake -S .ci/native -B build/tests -DCMAKE_PREFIX_PATH="$PWD/prefix"
+          cmake -S packaging/consumer -B build/tests -DCMAKE_PREFIX_PATH="$PWD/prefix"
           cmake --build build/tests --config Release --parallel 3
           ctest --test-dir build/tests -C Release --no-tests=error --timeout 300 --output-on-failure

@@ -1,4 +1,4 @@
-"""The installed package. `.ci/packages` tries the other ways of installing it."""
+"""The installed package. `make packages` tries the other ways of installing it."""
 
 import os
 import sys

@@ -250,7 +250,3 @@ def test_the_example_with_a_c_producer():
     assert "5050" in run(
         sys.executable, examples / "consumer.py", build("producer", examples / "producer.c")
     )
-
-
-def test_random_kills_among_c_and_python_processes():
-    assert "300 kills" in run(sys.executable, Path(__file__).with_name("soak_kills.py"), 300)

@@ -12,6 +12,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 BUILD = ROOT / "build"
 C_TESTS = ROOT / "bindings/c/tests"
+CPP_TESTS = ROOT / "bindings/cpp/tests"
 SCENARIOS = ROOT / "bench/native"
 
 CC = os.environ.get("CC", "cc")

@@ -4,14 +4,18 @@ import os
 import re
 
 import pytest
-from toolchain import C_TESTS, ROOT, attempt, build, run, tool
+from toolchain import C_TESTS, CPP_TESTS, ROOT, attempt, build, run, tool
 
 CHECKED = {**os.environ, "WHENLOCK_CHECK": "1"}
 DIALECTS = [("gcc", "c11"), ("clang", "c99"), ("g++", "c++17"), ("clang++", "c++11")]
 
 
+def path_of(source):
+    return (CPP_TESTS if source.endswith(".cc") else C_TESTS) / source
+
+
 def lines_with(comment, source):
-    lines = (C_TESTS / source).read_text().splitlines()
+    lines = path_of(source).read_text().splitlines()
     return [number for number, line in enumerate(lines, 1) if f"/* {comment} */" in line]
 
 
@@ -21,7 +25,7 @@ def language(standard):
 
 def warned_lines(compiler, standard, source, *flags):
     flags = (f"-std={standard}", "-pedantic", "-Wall", "-Wextra", f"-I{ROOT}/include", *flags)
-    done = attempt(tool(compiler), *flags, "-fsyntax-only", language(standard), C_TESTS / source)
+    done = attempt(tool(compiler), *flags, "-fsyntax-only", language(standard), path_of(source))
     assert done.returncode == 0, done.stderr
     places = re.findall(r"(\w+\.\w+):(\d+):\d+: warning:", done.stderr)
     assert all(name == source for name, _ in places), done.stderr
@@ -44,12 +48,12 @@ def test_a_dropped_status_of_the_first_release_warns_only_if_asked(compiler, sta
 
 @pytest.mark.parametrize("compiler", ["g++", "clang++"])
 def test_a_dropped_result_warns_in_cpp(compiler):
-    warned = warned_lines(compiler, "c++17", "cpp_dropped.cc", "-DWHENLOCK_WARN_UNUSED_STATUS")
-    assert warned == lines_with("always", "cpp_dropped.cc")
+    warned = warned_lines(compiler, "c++17", "dropped.cc", "-DWHENLOCK_WARN_UNUSED_STATUS")
+    assert warned == lines_with("always", "dropped.cc")
 
 
 def test_clang_finds_the_mistakes_with_a_mutex_and_nothing_else():
-    source = "cpp_annotated.cc"
+    source = "annotated.cc"
     warned = warned_lines("clang++", "c++17", source, "-Wthread-safety")
     assert warned == lines_with("mistake", source)
 
@@ -58,13 +62,13 @@ def test_clang_finds_the_mistakes_with_a_mutex_and_nothing_else():
     ("source", "compiler", "standard", "level"),
     [
         ("nested.c", "gcc", "c11", "-O2"),
-        ("cpp_nested.cc", "g++", "c++17", "-O0"),
-        ("cpp_nested.cc", "clang++", "c++17", "-O2"),
+        ("nested.cc", "g++", "c++17", "-O0"),
+        ("nested.cc", "clang++", "c++17", "-O2"),
     ],
 )
 def test_a_nested_wait_is_reported_at_its_line_unless_marked(source, compiler, standard, level):
     name = f"nested-{compiler}{level}"
-    program = build(name, level, C_TESTS / source, compiler=compiler, standard=standard)
+    program = build(name, level, path_of(source), compiler=compiler, standard=standard)
     done = attempt(program, env=CHECKED)
     assert done.returncode == 0 and ".hpp" not in done.stderr, done.stderr
     places = re.findall(rf"while holding .*\(at \S*{source}:(\d+)", done.stderr)

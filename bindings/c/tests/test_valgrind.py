@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from toolchain import C_TESTS, attempt, build, build_c_tests, c_tests, thorough, tool
+from toolchain import C_TESTS, CPP_TESTS, attempt, build, build_c_tests, c_tests, thorough, tool
 
 pytestmark = pytest.mark.parametrize("detector", ["helgrind", pytest.param("drd", marks=thorough)])
 
@@ -42,7 +42,7 @@ def test_nor_does_it_in_check_mode(detector):
 
 @pytest.mark.parametrize("check", ["0", "1"])
 def test_nor_does_the_cpp_header(detector, check):
-    source = C_TESTS / "cpp_ordered.cc"
+    source = CPP_TESTS / "ordered.cc"
     program = build("cpp_ordered", "-O0", source, compiler="g++", standard="c++17")
     done = valgrind(detector, program, WHENLOCK_CHECK=check)
     assert (done.returncode, done.stderr) == (0, "")

@@ -1,4 +1,4 @@
-/* The C worker of soak_kills.py, which explains the state. */
+/* The C worker of soak.py, which explains the state. */
 #define _DEFAULT_SOURCE
 #include <signal.h>
 #include <stdlib.h>

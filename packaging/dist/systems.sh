@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2034
-# What .ci/dist/build and .ci/dist/check share: the systems, and the tools that build for them.
+# What packaging/dist/build and packaging/dist/check share: the systems, and the tools that build for them.
 
 work=$PWD/build/dist
 version=$(sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
@@ -25,15 +25,15 @@ describe() {
     read -r triple kind tag zig_target <<< "$row"
     name=whenlock-$version-$1
     cmake_system=(-G Ninja -DCMAKE_SYSTEM_NAME="$kind" -DCMAKE_SYSTEM_PROCESSOR="${triple%%-*}")
-    [[ $kind != Darwin ]] || cmake_system+=(-DCMAKE_PROJECT_INCLUDE="$PWD/.ci/dist/macos.cmake")
+    [[ $kind != Darwin ]] || cmake_system+=(-DCMAKE_PROJECT_INCLUDE="$PWD/packaging/dist/macos.cmake")
 }
 
 install_tools() {
     .ci/install cmake ninja-build llvm zip unzip
-    if ! cmp -s .ci/dist/requirements.txt "$work/venv/requirements.txt"; then
+    if ! cmp -s packaging/dist/requirements.txt "$work/venv/requirements.txt"; then
         "${PYTHON:-python3}" -m venv --clear "$work/venv"
-        "$work/venv/bin/pip" install --quiet -r .ci/dist/requirements.txt
-        cp .ci/dist/requirements.txt "$work/venv"
+        "$work/venv/bin/pip" install --quiet -r packaging/dist/requirements.txt
+        cp packaging/dist/requirements.txt "$work/venv"
     fi
     ln -sf "$work"/venv/lib/python*/site-packages/ziglang/zig "$work/venv/bin"
     export PATH=$work/venv/bin:$PATH

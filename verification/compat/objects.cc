@@ -1,4 +1,4 @@
-// .ci/compat builds this twice, with a released whenlock.hpp (-DOLD) and with today's, and links the two.
+// `check` builds this twice, with a released whenlock.hpp (-DOLD) and with today's, and links the two.
 // They must share regions, holds and tokens, and today's half must keep today's behaviour. Each release
 // has an `options` of its own.
 #include <cassert>

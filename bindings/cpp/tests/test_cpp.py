@@ -5,7 +5,7 @@ import re
 import signal
 
 import pytest
-from toolchain import BUILD, C_TESTS, ROOT, SCENARIOS, SHARED, attempt, build, run, thorough, tool
+from toolchain import BUILD, CPP_TESTS, ROOT, SCENARIOS, SHARED, attempt, build, run, thorough, tool
 
 UNCHECKED = {**os.environ, "WHENLOCK_CHECK": "0"}
 CHECKED = {**os.environ, "WHENLOCK_CHECK": "1"}
@@ -13,8 +13,8 @@ CHECKED = {**os.environ, "WHENLOCK_CHECK": "1"}
 
 def program(source, *flags, compiler="g++", standard="c++17", link=SHARED, suffix=""):
     support = build("measure.o", "-c", SCENARIOS / "measure.c", link=())
-    arguments = (*flags, f"-I{SCENARIOS}", C_TESTS / f"{source}.cc", support)
-    name = f"{source}-{compiler}-{standard}{suffix}"
+    arguments = (*flags, f"-I{SCENARIOS}", CPP_TESTS / f"{source}.cc", support)
+    name = f"cpp-{source}-{compiler}-{standard}{suffix}"
     return build(name, *arguments, compiler=compiler, standard=standard, link=link)
 
 
@@ -32,7 +32,7 @@ def diagnostics(compiler, source, *flags):
     ],
 )
 def test_the_calls(compiler, standard, flags):
-    run(program("cpp", *flags.split(), compiler=compiler, standard=standard), env=UNCHECKED)
+    run(program("calls", *flags.split(), compiler=compiler, standard=standard), env=UNCHECKED)
 
 
 @pytest.mark.parametrize(
@@ -42,13 +42,13 @@ def test_the_calls(compiler, standard, flags):
 def test_several_regions_and_event_loops(compiler, standard, flags):
     if "sanitize" in flags and not os.environ.get("THOROUGH"):
         flags = "-fexceptions"
-    built = program("cpp_several", "-O0", flags, compiler=compiler, standard=standard)
+    built = program("several", "-O0", flags, compiler=compiler, standard=standard)
     run("setarch", "-R", built, env=UNCHECKED)
 
 
 @pytest.mark.parametrize(("compiler", "standard"), [("g++", "c++17"), ("clang++", "c++20")])
 def test_a_key_and_its_target_compare_as_their_types_do(compiler, standard):
-    run(program("cpp_keys", "-O0", compiler=compiler, standard=standard))
+    run(program("keys", "-O0", compiler=compiler, standard=standard))
 
 
 @pytest.fixture(
@@ -58,7 +58,7 @@ def test_a_key_and_its_target_compare_as_their_types_do(compiler, standard):
 )
 def mutex(request):
     compiler, standard, *flags = request.param
-    return program("cpp_mutex", *flags, compiler=compiler, standard=standard)
+    return program("mutex", *flags, compiler=compiler, standard=standard)
 
 
 def test_the_mutex(mutex):
@@ -69,7 +69,7 @@ def test_the_mutex(mutex):
 @pytest.mark.parametrize("sanitizer", ["thread", "address,undefined"])
 def test_the_mutex_under_sanitizers(sanitizer):
     flags = (f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all")
-    run("setarch", "-R", program("cpp_mutex", *flags, suffix=f"-{sanitizer}"), env=UNCHECKED)
+    run("setarch", "-R", program("mutex", *flags, suffix=f"-{sanitizer}"), env=UNCHECKED)
 
 
 def test_a_static_mutex_works_until_the_process_ends(mutex):
@@ -115,7 +115,7 @@ def test_the_header_suits_msvc_and_windows_h(tmp_path):
     if os.uname().machine != "x86_64":
         pytest.skip("only x86-64 can narrow its long double")
     flags = ("-w", "-O0", "-mlong-double-64", "-include", tmp_path / "first.h")
-    run(program("cpp_portable", *flags, standard="c++20"))
+    run(program("portable", *flags, standard="c++20"))
 
 
 # Whether the state of the static region is destroyed, where that does not depend on timing.
@@ -146,13 +146,13 @@ EXITS = {
 )
 def exiting(request, tmp_path_factory):
     if request.param == "dynamic":
-        return program("cpp_exit", "-O0")
+        return program("exit", "-O0")
     if request.param == "at a fixed address":
-        return program("cpp_exit", "-fno-pie", "-no-pie", "-fno-exceptions", suffix="-fixed")
+        return program("exit", "-fno-pie", "-no-pie", "-fno-exceptions", suffix="-fixed")
     older = tmp_path_factory.mktemp("older") / "older.h"
     older.write_text("#include <dlfcn.h>\n#undef DLFO_STRUCT_HAS_EH_DBASE\n")
     link = (BUILD / "lib/libwhenlock.a", "-static")
-    return program("cpp_exit", "-O0", "-include", older, compiler="clang++", link=link)
+    return program("exit", "-O0", "-include", older, compiler="clang++", link=link)
 
 
 @pytest.mark.parametrize("scenario", EXITS)
@@ -180,14 +180,14 @@ def test_exit_withdraws_or_spares_a_static_waiter(exiting, scenario):
 
 
 def test_thread_sanitizer_is_not_left_waiting_for_a_late_thread():
-    sanitized = program("cpp_exit", "-O0", "-fsanitize=thread", suffix="-tsan")
+    sanitized = program("exit", "-O0", "-fsanitize=thread", suffix="-tsan")
     done = attempt(sanitized, "joined_and_trusts_its_entry", "relay")
     assert done.returncode == -signal.SIGABRT and "closed" in done.stderr
 
 
 def test_a_region_in_a_static_optional_frees_its_settings():
     leaks = ("--quiet", "--leak-check=full", "--show-leak-kinds=definite")
-    scenario = (program("cpp_exit", "-O0"), "reset_again_and_again", "relay")
+    scenario = (program("exit", "-O0"), "reset_again_and_again", "relay")
     done = attempt(tool("valgrind"), *leaks, *scenario)
     assert (done.returncode, done.stderr) == (7, "")
 
@@ -209,11 +209,11 @@ def test_destroying_anything_else_that_is_in_use_aborts(exiting, scenario, engin
 
 @pytest.mark.parametrize("compiler", ["g++", "clang++"])
 def test_a_reference_that_outlives_a_temporary_hold_draws_a_warning(compiler):
-    source = C_TESTS / "cpp_dangling.cc"
+    source = CPP_TESTS / "dangling.cc"
     lines = source.read_text().splitlines()
     done = diagnostics(compiler, source, "-Wextra", "-O2", "-S", "-o", "-")
     assert done.returncode == 0, done.stderr
-    numbers = {int(number) for number in re.findall(r"cpp_dangling\.cc:(\d+)", done.stderr)}
+    numbers = {int(number) for number in re.findall(r"dangling\.cc:(\d+)", done.stderr)}
     warned = set(re.findall(r"void (\w+)", "".join(lines[number - 1] for number in numbers)))
     wrong = set(re.findall(r"void (wrong_\w+)", "".join(lines)))
     unseen = {"wrong_arrow"} if compiler == "clang++" else {"wrong_part", "wrong_element"}
@@ -223,7 +223,7 @@ def test_a_reference_that_outlives_a_temporary_hold_draws_a_warning(compiler):
 
 @pytest.fixture(scope="module", params=["g++", "clang++"])
 def untested(request):
-    return program("cpp_untested", "-O0", compiler=request.param)
+    return program("untested", "-O0", compiler=request.param)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Kills C and Python processes at random while they use one shared region.
 
-usage: soak_kills.py KILLS
+usage: soak.py WORKER KILLS, where WORKER is the program built from worker.c
 
 Half of the workers raise a level and half lower it. A worker aborts if it finds another inside, or
 a half-made change that it was not told of. After every kill, the survivors have to make progress.
@@ -13,7 +13,6 @@ import sys
 import time
 import traceback
 
-from toolchain import ROOT, build
 from whenlock import Closed, Field, OwnerDied, SharedRegion
 
 INSIDE, FIRST, SECOND, LEVEL, REPAIRS = range(5)
@@ -71,8 +70,7 @@ def start(region, seat, c_worker):
         os._exit(1)
 
 
-def main(kills):
-    c_worker = build("soak_kills", ROOT / "python/tests/soak_kills.c")
+def main(c_worker, kills):
     region, rng = SharedRegion(40), random.Random(629)
     words = region.run(None, lambda state: state.cast("q"))  # only to watch, without entering
     workers = [start(region, seat, c_worker) for seat in range(WORKERS)]
@@ -106,4 +104,4 @@ def main(kills):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main(sys.argv[1], int(sys.argv[2]))

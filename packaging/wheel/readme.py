@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-readme = Path(__file__).resolve().parents[1] / "README.md"
+readme = Path(__file__).resolve().parents[2] / "README.md"
 blocks = re.findall(r"^```python\n(.*?)^```", readme.read_text(encoding="utf-8"), re.S | re.M)
 assert any("whenlock" in block for block in blocks), "no example in the README uses whenlock"
 with tempfile.TemporaryDirectory() as elsewhere:

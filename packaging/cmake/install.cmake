@@ -5,14 +5,14 @@ if(NOT WIN32)
 endif()
 list(TRANSFORM flags PREPEND -l)
 list(JOIN flags " " LIBRARIES)
-configure_file(bindings/c/whenlock.pc.in whenlock.pc @ONLY)
-configure_file(bindings/c/whenlockConfigVersion.cmake.in whenlockConfigVersion.cmake @ONLY)
+configure_file(packaging/whenlock.pc.in whenlock.pc @ONLY)
+configure_file(packaging/cmake/whenlockConfigVersion.cmake.in whenlockConfigVersion.cmake @ONLY)
 
 install(DIRECTORY include/ DESTINATION include)
 install(FILES "${static_library}" DESTINATION lib)
 install(TARGETS whenlock_shared RUNTIME DESTINATION bin LIBRARY DESTINATION lib ARCHIVE DESTINATION lib)
 install(FILES "${PROJECT_BINARY_DIR}/whenlock.pc" DESTINATION lib/pkgconfig)
-install(FILES bindings/c/whenlockConfig.cmake bindings/c/whenlockSystem.cmake
+install(FILES packaging/cmake/whenlockConfig.cmake packaging/cmake/whenlockSystem.cmake
               "${PROJECT_BINARY_DIR}/whenlockConfigVersion.cmake"
         DESTINATION lib/cmake/whenlock)
 install(FILES LICENSE DESTINATION share/doc/whenlock)

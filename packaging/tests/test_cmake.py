@@ -70,7 +70,7 @@ def rust_target(tmp_path, system, processor, glibc=False, **variables):
     }
     (tmp_path / "ask.cmake").write_text(f"""
         cmake_minimum_required(VERSION 3.16)
-        include("{ROOT}/cmake/rust_target.cmake")
+        include("{ROOT}/packaging/cmake/rust_target.cmake")
         whenlock_rust_target(triple {glibc})
         message("${{triple}}")
         """)

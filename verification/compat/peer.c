@@ -1,5 +1,5 @@
-/* usage: compat_peer NAME ROLE
- * One process on a shared region. .ci/compat builds it with a released library and with today's, and
+/* usage: peer NAME ROLE
+ * One process on a shared region. `check` builds it with a released library and with today's, and
  * runs one of each side by side. */
 #define _DEFAULT_SOURCE
 #include <sched.h>

@@ -4,7 +4,7 @@ import os
 import re
 
 import pytest
-from toolchain import C_TESTS, CC, CXX, ROOT, WARNINGS, build, cmake_build, run, tool
+from toolchain import CC, CXX, ROOT, WARNINGS, build, cmake_build, run, tool
 
 HEADER = ROOT / "include/whenlock.h"
 EXAMPLE = ROOT / "c-examples/bounded_buffer.c"
@@ -71,10 +71,8 @@ def test_the_shared_library_is_small_and_minds_its_own_business(prefix, tmp_path
 
 
 def test_the_shared_library_survives_dlopen_and_dlclose(prefix):
-    assert (
-        run(build("reload", C_TESTS / "reload.c", link=("-ldl",)), prefix / "lib/libwhenlock.so")
-        == ""
-    )
+    program = build("reload", ROOT / "packaging/tests/reload.c", link=("-ldl",))
+    assert run(program, prefix / "lib/libwhenlock.so") == ""
 
 
 def test_the_static_library_links_beside_another_rust_library(prefix, tmp_path):
