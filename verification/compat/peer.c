@@ -1,6 +1,6 @@
 /* usage: peer NAME ROLE
  * One process on a shared region. `check` builds it with a released library and with today's, and
- * runs one of each side by side. */
+ * runs one of each side by side. NO_FIELDS is for a release that cannot wait on a field. */
 #define _DEFAULT_SOURCE
 #include <sched.h>
 #include <signal.h>
@@ -14,12 +14,13 @@
 #define CHECK(condition) ((condition) ? (void)0 : (fprintf(stderr, "%s:%d: %s\n", __FILE__, __LINE__, #condition), exit(1)))
 
 /* A waiter that is never woken still looks every 50 ms. So many turns would then outlast the watchdog. */
-enum { TURNS = 4000, ENTRIES = 10000, WATCHDOG_SECONDS = 90 };
+enum { TURNS = 4000, ENTRIES = 10000, CLIENTS = 3, LOANS = 1000, WATCHDOG_SECONDS = 90 };
 enum stage { WORKING, SURVIVOR_WAITS, HALF_WRITTEN, REPAIRED, LAST_WAITS };
 
 static whenlock_t region;
 static volatile struct {
     long turn, entries, inside, stage;
+    int64_t ticket, borrowed, loans;
 } *state;
 
 static bool has_turn(void *side) { return state->turn % 2 == *(long *)side; }
@@ -57,6 +58,44 @@ static void work(long side) {
     for (int i = 0; i < ENTRIES; i++) CHECK(whenlock_when(&region, NULL, count, NULL) == WHENLOCK_OK);
 }
 
+#ifdef NO_FIELDS
+struct equation {
+    volatile int64_t *field, target;
+};
+
+static bool is_met(void *equation) { return *((struct equation *)equation)->field == ((struct equation *)equation)->target; }
+#endif
+
+static void when_equal(volatile int64_t *field, int64_t target, whenlock_body_fn body) {
+#ifdef NO_FIELDS
+    CHECK(whenlock_when(&region, is_met, body, &(struct equation){field, target}) == WHENLOCK_OK);
+#else
+    whenlock_options options = WHENLOCK_OPTIONS_INIT;
+    options.field = (int64_t *)field, options.relation = WHENLOCK_EQUAL, options.target = target;
+    CHECK(whenlock_when_with(&region, NULL, body, NULL, &options) == WHENLOCK_OK);
+#endif
+}
+
+static void call_next(void *unused) { (void)unused, state->ticket++; }
+static void borrow(void *unused) { (void)unused, CHECK(state->borrowed++ == 0); }
+static void give_back(void *unused) { (void)unused, state->borrowed--, state->loans++; }
+
+/* The two sides take turns by a field. Then several clients of each wait at once for the one permit. */
+static void work_on_fields(long side) {
+    for (long ticket = side; ticket < 2 * TURNS; ticket += 2) when_equal(&state->ticket, ticket, call_next);
+    for (int client = 0; client < CLIENTS; client++) {
+        if (fork() != 0) continue;
+        alarm(WATCHDOG_SECONDS);
+        for (int i = 0; i < LOANS; i++) {
+            when_equal(&state->borrowed, 0, borrow);
+            sched_yield();
+            CHECK(whenlock_when(&region, NULL, give_back, NULL) == WHENLOCK_OK);
+        }
+        _exit(0);
+    }
+    for (int client = 0, status; client < CLIENTS; client++) CHECK(wait(&status) > 0 && status == 0);
+}
+
 static bool repair(void *unused) {
     (void)unused;
     CHECK(state->stage == HALF_WRITTEN);
@@ -67,6 +106,7 @@ static bool repair(void *unused) {
 static void survive(void) {
     enter_at(WORKING);
     CHECK(state->turn == 2 * TURNS && state->entries == 2 * ENTRIES);
+    CHECK(state->ticket == 2 * TURNS && state->loans == 2 * CLIENTS * LOANS);
     state->stage = SURVIVOR_WAITS;
     CHECK(whenlock_await(&region, never, NULL) == WHENLOCK_OWNER_DIED);
     CHECK(whenlock_shared_repair(&region, repair, NULL, WHENLOCK_FOREVER) == WHENLOCK_OK);
@@ -107,8 +147,8 @@ int main(int argc, char **argv) {
     if (!strcmp(role, "die")) return die(name), 0;
 
     open_region(name, strcmp(role, "create") ? 0 : WHENLOCK_CREATE);
-    if (!strcmp(role, "even")) work(0);
-    else if (!strcmp(role, "odd")) work(1);
+    if (!strcmp(role, "even")) work(0), work_on_fields(0);
+    else if (!strcmp(role, "odd")) work(1), work_on_fields(1);
     else if (!strcmp(role, "survive")) survive();
     else if (!strcmp(role, "outwait")) outwait();
     else if (!strcmp(role, "close")) close_region();
