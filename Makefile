@@ -3,7 +3,8 @@
 # make dist       wheels and archives for every system, under dist/; SYSTEMS=... for some
 # make demo       C and Python threads pass FILE through one region
 # make test       every test and linter, with the quick forms of the models
-# make bench      the benchmark: QUICK=1 for a short one, ROW=name for one row, JSON=file
+# make bench      the benchmark: QUICK=1 for a short one, ROW=name for some rows, JSON=file,
+#                 AGAINST=commit to compare with that commit
 # docs/contributing.md has the rest.
 
 PREFIX ?= /usr/local
@@ -164,8 +165,9 @@ soak-kills: $(LIBRARIES) python build/kills/worker
 packages: $(LIBRARIES) python
 	packaging/wheel/check
 
-compat: $(LIBRARIES) python
-	verification/compat/check
+compat: compat-native compat-python_module compat-rust_crate
+compat-%: $(LIBRARIES) python
+	verification/compat/check $*
 
 cross:
 	packaging/cross/check
@@ -201,8 +203,20 @@ build/bench/rust-%: $(wildcard bench/rust-rows/src/*.rs) $(CORE)
 	$(CARGO) build --release --locked -p rust-rows --bin $(@F)
 	install -D $(TARGET)/release/$(@F) $@
 
-bench: $(LIBRARIES) build/bench/native build/bench/rust-tasks build/bench/rust-choice python
-	$(VENV)/python bench/run.py $(if $(QUICK),--quick) $(if $(ROW),--row "$(ROW)") $(if $(JSON),--json "$(JSON)")
+# A commit to compare with. Running one short row has its own Makefile build all that its benchmark needs.
+ifdef AGAINST
+OLDER := build/against/$(or $(shell git rev-parse -q --verify '$(AGAINST)^{commit}'),$(error $(AGAINST) is not a commit))
+endif
+
+build/against/%/ready:
+	rm -rf $(@D) && mkdir -p $(@D)
+	git archive $* | tar -x -C $(@D)
+	$(MAKE) -C $(@D) bench ROW=uncontended QUICK=1 AGAINST= JSON= CARGO_TARGET_DIR=target
+	touch $@
+
+bench: $(LIBRARIES) $(addprefix build/bench/,native rust-tasks rust-choice rust-permits) python $(OLDER:%=%/ready)
+	$(VENV)/python bench/run.py $(if $(QUICK),--quick) $(if $(ROW),--row "$(ROW)") $(if $(JSON),--json "$(JSON)") \
+		$(OLDER:%=--against %) $(if $(PEERS),--peers)
 
 # Rewrites the tables in the README and docs/ from docs/benchmark.json.
 figures:

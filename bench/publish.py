@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from statistics import geometric_mean
 
-from report import best_peer, cpu_ratio, in_group, speed_up, table
+from report import POOL_COLUMNS, best_peer, cpu_ratio, in_group, pool_cells, speed_up, table
 from rows import SHAPES, THREADS, WORK_US
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -91,6 +91,21 @@ def waits(rows: dict) -> str:
     return compact(["", *contenders], lines)
 
 
+def pools(rows: dict) -> str:
+    lines = [
+        [
+            name.removeprefix("pools-") * (contender == row["ours"][0]),
+            f"`{contender}`" if contender in row["ours"] else contender,
+            *pool_cells(result),
+        ]
+        for name, row in rows.items()
+        for contender, result in row["results"].items()
+    ]
+    if not lines:
+        return "`make bench ROW=pools` measures them."
+    return compact(["pool", "contender", *POOL_COLUMNS], lines)
+
+
 def headline(rows: dict) -> str:
     def named(*starts: str) -> dict:
         return {name: row for name, row in rows.items() if name.startswith(starts)}
@@ -126,6 +141,7 @@ def main() -> None:
         rem=working(rows, "rem"),
         tight=times(in_group(rows, "uncontended", "tight", "read", "crowded", "one core")),
         waits=waits(rows),
+        pools=pools(in_group(rows, "pools")),
         sleepers=times(in_group(rows, "idle")),
         composed=times(in_group(rows, "transfers", "choice")),
         tasks=times(in_group(rows, "python tasks", "tokio")),

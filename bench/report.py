@@ -26,15 +26,47 @@ def speed_up(row: dict, contender: str) -> float:
 
 def cpu_ratio(row: dict, contender: str) -> float:
     """Its CPU time, over that of the same peer."""
-    return row["results"][contender]["cpu_ns"] / row["results"][best_peer(row)]["cpu_ns"]
+    return peer_ratio(row, contender, "cpu_ns")
 
 
 def in_group(rows: dict, *groups: str) -> dict:
     return {name: row for name, row in rows.items() if row["group"] in groups}
 
 
+def peer_ratio(row: dict, contender: str, key: str) -> float:
+    """Its figure, over that of the best peer."""
+    return row["results"][contender][key] / row["results"][best_peer(row)][key]
+
+
+POOL_COLUMNS = ["turns a second", "worst client's p99, ms", "longest wait, ms", "fewest over most"]
+
+
+def pool_cells(result: dict) -> list[str]:
+    """The figures of one contender on a pool, each with its spread."""
+
+    def cell(median: float, spread: list[float], show) -> str:
+        low, high = sorted(spread)
+        return f"{show(median)} ({show(low)} to {show(high)})"
+
+    def figure(key: str, show) -> str:
+        return cell(result[key], result["spreads"][key], show)
+
+    return [
+        cell(1e9 / result["wall_ns"], [1e9 / ns for ns in result["spread_ns"]], "{:,.0f}".format),
+        figure("worst_p99_ns", lambda ns: f"{ns / 1e6:.1f}"),
+        figure("longest_wait_ns", lambda ns: f"{ns / 1e6:.1f}"),
+        figure("evenness", "{:.2f}".format),
+    ]
+
+
 def details(name: str, row: dict) -> str:
     """Everything that was measured on one row, per entry."""
+    if row["group"] == "pools":
+        lines = [
+            [contender, *pool_cells(result), f"{result['cpu_ns'] / 1e3:.0f}"]
+            for contender, result in row["results"].items()
+        ]
+        return table([name, *POOL_COLUMNS, "CPU µs"], lines) + "\n"
     extras = {
         "guard_calls": ("guard calls", 1),
         "wakes": ("wakes", 1),

@@ -90,12 +90,9 @@ def composed_rows() -> list[Row]:
 
 def tokio_rows() -> list[Row]:
     def row(shape, tasks):
-        # Futures that are not queued wake together, which takes minutes with 10,000 of them.
-        others, problem = ("when",) * (tasks <= 1000), f"{shape}-{tasks}"
-        program = (NATIVE.with_name("rust-tasks"),)
-        return Row(
-            f"tokio-{problem}", "tokio", problem, ("queued",), ("tokio",), others, "", program
-        )
+        problem, program = f"{shape}-{tasks}", (NATIVE.with_name("rust-tasks"),)
+        ours = ("when", "queued")
+        return Row(f"tokio-{problem}", "tokio", problem, ours, ("tokio",), program=program)
 
     return [row(*each) for each in itertools.product(("limit", "lock"), TASKS)]
 
@@ -127,6 +124,26 @@ def python_rows() -> list[Row]:
     ]
 
 
+def pool_rows() -> list[Row]:
+    def rows(clients, shapes, ours, peer, others=(), program=(NATIVE,)):
+        for shape in shapes:
+            size, _, brief = shape.partition("-")
+            name, problem = f"pools-{clients}-{shape}", f"permits-{size}/{100 if brief else 3000}"
+            yield Row(name, "pools", problem, ours, (peer,), others, program=program)
+
+    threads = ("5/1", "16/4", "64/8", "8/1-brief", "16/4-brief")
+    tasks, processes = ("5/1", "16/4", "100/20"), ("5/1", "16/4", "16/4-brief")
+    python = (sys.executable, Path(__file__).with_name("python_permits.py"))
+    rust = (NATIVE.with_name("rust-permits"),)
+    ours = ("when",)
+    return [
+        *rows("threads", threads, ours, "hand-off", ("abseil", "nsync")),
+        *rows("asyncio", tasks, ours, "Semaphore", program=python),
+        *rows("tokio", tasks, ours, "tokio", program=rust),
+        *rows("processes", processes, ("guard", "field"), "sem_t"),
+    ]
+
+
 def all_rows() -> list[Row]:
     native = working_rows() + tight_rows() + other_native_rows() + composed_rows()
-    return native + tokio_rows() + python_rows()
+    return native + tokio_rows() + python_rows() + pool_rows()

@@ -12,6 +12,8 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
+import compare
+import pools
 import report
 from rows import NATIVE, Row, all_rows
 from summary import summary
@@ -26,10 +28,13 @@ class Method:
     runs: int
     shortest_ms: int
     paced_items: int
+    pool_ms: int
 
 
-FULL = Method(runs=5, shortest_ms=100, paced_items=1000)
-QUICK = Method(runs=3, shortest_ms=25, paced_items=100)
+FULL = Method(runs=5, shortest_ms=100, paced_items=1000, pool_ms=600)
+QUICK = Method(runs=3, shortest_ms=25, paced_items=100, pool_ms=150)
+# Without the peers, a comparison is judged by means over many rows, so each run can be shorter.
+COMPARISON = Method(runs=5, shortest_ms=60, paced_items=300, pool_ms=300)
 
 
 @contextlib.contextmanager
@@ -48,9 +53,12 @@ def surroundings(setting: str):
 def run_once(row: Row, contender: str, rounds: int, mode: str = "time") -> dict:
     """Each run is a new process, so nothing that a contender has learnt carries over."""
     command = [*row.program, row.problem, contender, str(rounds), str(SCALE), mode]
-    return json.loads(
+    run = json.loads(
         subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=600).stdout
     )
+    if "waits_ns" in run:
+        run |= pools.figures(run.pop("waits_ns"))
+    return run
 
 
 class Timer:
@@ -60,7 +68,7 @@ class Timer:
         self.row, self.contender, self.samples = row, contender, []
         # Beside busy loops, a short run shows only which cores its threads happened to start on.
         self.shortest_ns = method.shortest_ms * 1e6 * (5 if row.setting == "crowded" else 1)
-        self.rounds = method.paced_items if row.group == "paced" else rounds
+        self.rounds = {"paced": method.paced_items, "pools": method.pool_ms}.get(row.group, rounds)
 
     def sample(self) -> None:
         while True:
@@ -70,14 +78,23 @@ class Timer:
                 return self.samples.append(run)
             self.rounds = math.ceil(self.rounds * min(50, 1.4 * self.shortest_ns / elapsed))
 
+    def spread(self, key: str) -> list[float]:
+        return [pick(run[key] for run in self.samples) for pick in (min, max)]
+
     def summary(self) -> dict:
         result = {
             key: statistics.median(run[key] for run in self.samples) for key in self.samples[0]
         }
         del result["entries"]
-        result["spread_ns"] = [pick(run["wall_ns"] for run in self.samples) for pick in (min, max)]
+        result["spread_ns"] = self.spread("wall_ns")
+        if self.row.group == "pools":
+            result["spreads"] = {key: self.spread(key) for key in pools.FIGURES}
+        return result
+
+    def counts(self) -> dict:
+        """Counting and timing each entry disturb a run, so they have runs of their own."""
+        result = {}
         if self.row.group in ("tight", "idle"):
-            # Counting and timing each entry disturb a run, so they have runs of their own.
             counted = run_once(self.row, self.contender, self.rounds // 2 + 1, "count")
             result |= {key: counted[key] for key in ("guard_calls", "wakes")}
         if self.row.problem.startswith("counter"):
@@ -86,17 +103,37 @@ class Timer:
         return result
 
 
-def measure(row: Row, contenders: tuple[str, ...], method: Method) -> dict:
-    timers = [Timer(row, contender, method, 4) for contender in contenders]
+def measure(row: Row, sides: dict[str, tuple[Row, str]], method: Method, counting: bool) -> dict:
+    """`sides` gives, for the name of each result, whose programs to run and which contender."""
+    rounds = 4
     with surroundings(row.setting):
         if row.group in ("working", "transfers"):  # the contenders must get the same pieces of work
-            timers[0].sample()
-            timers = [Timer(row, each, method, timers[0].rounds) for each in contenders]
+            trial = Timer(row, row.ours[0], method, rounds)
+            trial.sample()
+            rounds = trial.rounds
+        timers = {name: Timer(*side, method, rounds) for name, side in sides.items()}
         for _ in range(method.runs):
-            for timer in timers:
+            for timer in timers.values():
                 timer.sample()
-        results = {timer.contender: timer.summary() for timer in timers}
-    return {"group": row.group, "ours": row.ours, "peers": row.peers, "results": results}
+        results = {
+            name: timer.summary() | (timer.counts() if counting else {})
+            for name, timer in timers.items()
+        }
+    ours, peers = ([each for each in listed if each in sides] for listed in (row.ours, row.peers))
+    return {"group": row.group, "ours": ours, "peers": peers, "results": results}
+
+
+def sides_of(row: Row, older: dict[str, Row] | None, options: argparse.Namespace) -> dict:
+    """What `measure` is to run. It is nothing for a row that the older commit lacks."""
+    peers = row.peers if options.quick else row.peers + row.others
+    if older is None:
+        return {each: (row, each) for each in row.ours + peers}
+    sides = {}
+    for form in compare.common_forms(row, older.get(row.name)):
+        sides |= {form: (row, form), compare.old(form): (older[row.name], form)}
+    if sides and options.peers:
+        sides |= {each: (row, each) for each in peers}
+    return sides
 
 
 def machine() -> str:
@@ -113,8 +150,14 @@ def main() -> None:
     )
     parser.add_argument("--row", help="a row or a group of rows, or the start of a row's name")
     parser.add_argument("--json", type=Path, default=NATIVE.with_name("results.json"))
+    parser.add_argument(
+        "--against", type=Path, help="a checkout with its benchmark built, to compare with"
+    )
+    parser.add_argument("--peers", action="store_true", help="run the peers in a comparison too")
     options = parser.parse_args()
-    method = QUICK if options.quick else FULL
+    older = options.against and compare.rows_of(options.against)
+    with_peers = not older or options.peers
+    method = QUICK if options.quick else FULL if with_peers else COMPARISON
 
     calibrated = subprocess.run([NATIVE, "--calibrate"], capture_output=True, text=True, check=True)
     os.environ["STEPS_PER_US"] = calibrated.stdout.strip()
@@ -134,11 +177,14 @@ def main() -> None:
     measured = {}
     document = {"machine": machine(), "method": vars(method), "rows": measured}
     for row in rows:
-        others = () if options.quick else row.others
-        measured[row.name] = measure(row, row.ours + row.peers + others, method)
+        if not (sides := sides_of(row, older, options)):
+            print(f"{row.name}: left out, since the older commit lacks it\n")
+            continue
+        measured[row.name] = measure(row, sides, method, counting=with_peers)
         print(report.details(row.name, measured[row.name]), flush=True)
         options.json.write_text(json.dumps(document) + "\n")  # an interrupted run keeps its rows
-    print(summary(measured), f"\n\n{document['machine']}\nJSON: {options.json}")
+    print(compare.changes(measured) if older else summary(measured))
+    print(f"\n{document['machine']}\nJSON: {options.json}")
 
 
 if __name__ == "__main__":

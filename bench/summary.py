@@ -1,11 +1,17 @@
 """Boils a run down to the figures that a change to an engine must not make worse."""
 
+import itertools
 from collections.abc import Iterator
 from statistics import geometric_mean
 
-from report import cpu_ratio, in_group, speed_up, table
+from report import cpu_ratio, in_group, peer_ratio, speed_up, table
 
 NATIVE = ("working", "tight", "uncontended", "read", "crowded", "one core", "paced", "idle")
+
+
+def forms(rows: dict) -> list[str]:
+    """whenlock's contenders in rows that all have the same ones."""
+    return next((row["ours"] for row in rows.values()), [])
 
 
 def means(title: str, rows: dict, form: str) -> Iterator[list[str]]:
@@ -37,11 +43,34 @@ def hot_rows(rows: dict) -> Iterator[list[str]]:
 def growth(rows: dict, shape: str, key: str) -> Iterator[list[str]]:
     """How the cost of an item changes with the number of waiters."""
     sized = {name: row for name, row in rows.items() if name.rpartition("-")[0] == shape}
-    if sized:
-        costs = [row["results"][row["ours"][0]][key] for row in sized.values()]
+    for form in forms(sized):
+        costs = [row["results"][form][key] for row in sized.values()]
         ratio, title = (cpu_ratio, "CPU") if key == "cpu_ns" else (speed_up, "speed")
-        ratios = ", ".join(f"{ratio(row, row['ours'][0]):.2f}x" for row in sized.values())
-        yield [shape, f"{title} {ratios}", f"grows {max(costs) / costs[0]:.2f}x"]
+        ratios = ", ".join(f"{ratio(row, form):.2f}x" for row in sized.values())
+        yield [f"{shape}, {form}", f"{title} {ratios}", f"grows {max(costs) / costs[0]:.2f}x"]
+
+
+# Each measure of a pool, and which of its values is the worst.
+POOL_MEASURES = {
+    "worst client's p99": (lambda row, form: peer_ratio(row, form, "worst_p99_ns"), max),
+    "longest wait": (lambda row, form: peer_ratio(row, form, "longest_wait_ns"), max),
+    "turns a second": (speed_up, min),
+    "fewest turns over most": (lambda row, form: row["results"][form]["evenness"], min),
+}
+
+
+def pools(rows: dict, clients: str, *measures: str) -> Iterator[list[str]]:
+    some = {name: row for name, row in rows.items() if name.startswith(f"pools-{clients}-")}
+    for form, title in itertools.product(forms(some), measures):
+        measure, worst_of = POOL_MEASURES[title]
+        values = {name: measure(row, form) for name, row in some.items()}
+        worst = worst_of(values, key=values.__getitem__)
+        unit = "" if title == "fewest turns over most" else "x"
+        yield [
+            f"pools of {clients}, {form}",
+            f"{title} {geometric_mean(values.values()):.2f}{unit}",
+            f"{worst} {values[worst]:.2f}{unit}",
+        ]
 
 
 def summary(rows: dict) -> str:
@@ -67,4 +96,8 @@ def summary(rows: dict) -> str:
         lines += growth(rows, f"tokio-{shape}", "wall_ns")
     for shape in ("process-pool", "python-processes-pool"):
         lines += growth(rows, shape, "cpu_ns")
+    lines += pools(rows, "threads", "worst client's p99", "turns a second")
+    for clients in ("asyncio", "tokio"):
+        lines += pools(rows, clients, "fewest turns over most", "turns a second")
+    lines += pools(rows, "processes", "longest wait", "turns a second")
     return table(["rows", "against the best peer", "at worst"], lines)

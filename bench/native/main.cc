@@ -17,6 +17,7 @@
 #include <vector>
 
 #include "contenders.h"
+#include "permits.h"
 #include "process_pool.h"
 #include "working.h"
 
@@ -37,6 +38,16 @@ void print(const measurement &m, const std::string &more = "") {
 }
 
 std::string field(const char *name, int64_t value) { return std::string(", \"") + name + "\": " + std::to_string(value); }
+
+void print(const pool_result &result) {
+    std::string lists;
+    for (const auto &waits : result.waits) {
+        std::string list;
+        for (int64_t wait : waits) list += (list.empty() ? "" : ",") + std::to_string(wait);
+        lists += (lists.empty() ? "[" : ",[") + list + "]";
+    }
+    print(result.cost, ", \"waits_ns\": [" + lists + "]");
+}
 
 // Times every entry of another contender.
 struct stopwatch : lock {
@@ -181,6 +192,9 @@ int main(int argc, char **argv) {
 
     if (row == "paced") return paced(make_contender(name, 1), rounds), 0;
     if (std::sscanf(argv[1], "process-pool-%d", &workers) == 1) return print(process_pool_run(name, workers, rounds)), 0;
+    if (pool_shape p; std::sscanf(argv[1], "permits-%d/%d/%d", &p.clients, &p.permits, &p.longest_hold_us) == 3) {
+        return print(permits_run(p, name, rounds)), 0;
+    }
     if (std::sscanf(argv[1], "idle-%d", &sleepers) == 1) {
         idle(make_contender(name, sleepers), sleepers, row.find("moving") != std::string::npos, rounds);
     }

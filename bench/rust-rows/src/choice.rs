@@ -58,7 +58,7 @@ fn measure(
             next[queue] += 1;
             work();
         }
-        stopwatch.stop(QUEUES * rounds);
+        println!("{{{}}}", stopwatch.stop(QUEUES * rounds));
     });
 }
 

@@ -1,4 +1,4 @@
-//! Measures one run, and prints it as JSON.
+//! Measures one run.
 
 use std::time::Instant;
 
@@ -21,12 +21,13 @@ impl Stopwatch {
         Self(Instant::now(), readings())
     }
 
-    pub fn stop(self, entries: usize) {
+    /// The costs of one entry, as the members of a JSON object.
+    pub fn stop(self, entries: usize) -> String {
         let (wall, after, entries) = (self.0.elapsed(), readings(), entries as f64);
         let [cpu, sleeps, preemptions] = std::array::from_fn(|i| (after[i] - self.1[i]) / entries);
-        println!(
-            r#"{{"entries": {entries}, "wall_ns": {}, "cpu_ns": {cpu}, "sleeps": {sleeps}, "preemptions": {preemptions}}}"#,
+        format!(
+            r#""entries": {entries}, "wall_ns": {}, "cpu_ns": {cpu}, "sleeps": {sleeps}, "preemptions": {preemptions}"#,
             wall.as_nanos() as f64 / entries
-        );
+        )
     }
 }

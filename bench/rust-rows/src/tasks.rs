@@ -24,9 +24,18 @@ async fn use_one_of(most: usize) {
     INSIDE.fetch_sub(1, Relaxed);
 }
 
-async fn limit_by_region(options: Options<'static>) {
+async fn limit_by_region() {
     static FREE: Region<usize> = Region::new(PERMITS);
 
+    *FREE.when_async(|free| *free > 0).await.unwrap() -= 1;
+    use_one_of(PERMITS).await;
+    *FREE.when_async(|_| true).await.unwrap() += 1;
+}
+
+async fn limit_by_queued_region() {
+    static FREE: Region<usize> = Region::new(PERMITS);
+
+    let options = Options::new().queued();
     *FREE.when_async_with(Condition::guard(|free| *free > 0), options).await.unwrap() -= 1;
     use_one_of(PERMITS).await;
     *FREE.when_async_with(Condition::always(), options).await.unwrap() += 1;
@@ -39,10 +48,17 @@ async fn limit_by_tokio() {
     use_one_of(PERMITS).await;
 }
 
-async fn lock_by_region(options: Options<'static>) {
+async fn lock_by_region() {
     static LOCK: Region<()> = Region::new(());
 
-    let _held = LOCK.when_async_with(Condition::always(), options).await.unwrap();
+    let _held = LOCK.when_async(|()| true).await.unwrap();
+    use_one_of(1).await;
+}
+
+async fn lock_by_queued_region() {
+    static LOCK: Region<()> = Region::new(());
+
+    let _held = LOCK.when_async_with(Condition::always(), Options::new().queued()).await.unwrap();
     use_one_of(1).await;
 }
 
@@ -70,20 +86,22 @@ async fn measure<F: Future + Send>(
     let stopwatch = Stopwatch::start();
     start.wait().await;
     all.join_all().await;
-    stopwatch.stop(tasks * rounds);
+    println!("{{{}}}", stopwatch.stop(tasks * rounds));
 }
 
 fn main() {
     let arguments: Vec<_> = std::env::args().collect();
     let (shape, tasks) = arguments[1].split_once('-').unwrap();
     let (tasks, rounds) = (tasks.parse().unwrap(), arguments[3].parse().unwrap());
-    let options = if arguments[2] == "queued" { Options::new().queued() } else { Options::new() };
     tokio::runtime::Runtime::new().unwrap().block_on(async {
-        match (shape, arguments[2] == "tokio") {
-            ("limit", true) => measure(tasks, rounds, limit_by_tokio).await,
-            ("limit", false) => measure(tasks, rounds, move || limit_by_region(options)).await,
-            (_, true) => measure(tasks, rounds, lock_by_tokio).await,
-            (_, false) => measure(tasks, rounds, move || lock_by_region(options)).await,
+        match (shape, arguments[2].as_str()) {
+            ("limit", "when") => measure(tasks, rounds, limit_by_region).await,
+            ("limit", "queued") => measure(tasks, rounds, limit_by_queued_region).await,
+            ("limit", "tokio") => measure(tasks, rounds, limit_by_tokio).await,
+            ("lock", "when") => measure(tasks, rounds, lock_by_region).await,
+            ("lock", "queued") => measure(tasks, rounds, lock_by_queued_region).await,
+            ("lock", "tokio") => measure(tasks, rounds, lock_by_tokio).await,
+            other => panic!("there is no row and contender {other:?}"),
         }
     });
 }
