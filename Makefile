@@ -27,9 +27,16 @@ CORE := Cargo.toml Cargo.lock rust/Cargo.toml $(shell find rust/src -name '*.rs'
 C_ABI := $(CORE) bindings/c/Cargo.toml $(wildcard bindings/c/src/*.rs)
 LIBRARIES := $(LIB)/$(SONAME) $(LIB)/libwhenlock.a
 
-.PHONY: all install header python demo test lint test-rust test-python test-models
+.PHONY: all install header python demo test lint test-rust test-models test-c test-detectors test-cpp test-python
 .PHONY: models loom mutants soak soak-kills packages compat cross dist test-dist bench figures clean
 .DELETE_ON_ERROR:
+
+# The parts of these two run side by side, unless -j1 is given. Each prints its output when it ends.
+ifneq ($(filter test compat,$(MAKECMDGOALS)),)
+MAKEFLAGS += -j$(shell getconf _NPROCESSORS_ONLN) --output-sync=target
+endif
+# Cargo, and a make that a test starts, would look for a jobserver that is not open to them.
+unexport MAKEFLAGS MFLAGS
 
 all: $(LIBRARIES)
 
@@ -91,7 +98,8 @@ demo: $(LIBRARIES) python build/demo/libpipe.so
 
 # Tests
 
-test: lint test-rust test-models test-python
+# The longest part starts first, so that it does not end up running alone.
+test: test-c lint test-rust test-python test-cpp test-models test-detectors
 
 lint: python
 	$(CARGO) fmt --all --check
@@ -130,12 +138,24 @@ test-models:
 	LOOM_QUICK=1 $(LOOM)
 	$(if $(CI)$(shell command -v spin),sh rust/models/check.sh quick,@echo 'skipped: spin is not installed')
 
-# pytest also builds and runs the C tests, the examples and the samples in the docs.
+# The C tests under the sanitizers and Valgrind.
+DETECTORS := bindings/c/tests/test_sanitizers.py bindings/c/tests/test_valgrind.py
+
+test-c: $(LIBRARIES) python
+	$(VENV)/pytest -q bindings/c/tests $(DETECTORS:%=--ignore=%)
+
+test-detectors: $(LIBRARIES) python
+	$(VENV)/pytest -q $(DETECTORS)
+
+test-cpp: $(LIBRARIES) python
+	$(VENV)/pytest -q bindings/cpp/tests
+
+# Among these are the examples and the samples in the docs.
 test-python: $(LIBRARIES) python
 	WHENLOCK_CHECK=1 $(VENV)/pytest -q -s $(CHECKED:%=python/tests/test_%.py) \
 		> build/checked-python.log 2>&1 || { cat build/checked-python.log; exit 1; }
 	! grep -E '$(FALSE_ALARMS)' build/checked-python.log
-	$(VENV)/pytest -q
+	$(VENV)/pytest -q python/tests packaging/tests verification/kills
 
 # Longer checks
 

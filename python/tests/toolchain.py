@@ -48,8 +48,10 @@ def build(name, *arguments, compiler=CC, standard="c11", link=SHARED):
     output = BUILD / "tests" / name
     output.parent.mkdir(parents=True, exist_ok=True)
     flags = [f"-std={standard}", "-pedantic", *WARNINGS, "-O1", "-g", "-pthread"]
-    run(tool(compiler), *flags, f"-I{ROOT}/include", *arguments, *link, "-o", output)
-    return output
+    # Another part of `make test` may be running the same program, so it is replaced in one step.
+    draft = output.with_name(f"{name}.{os.getpid()}")
+    run(tool(compiler), *flags, f"-I{ROOT}/include", *arguments, *link, "-o", draft)
+    return draft.replace(output)
 
 
 def cmake_build(source, tree, *options):
