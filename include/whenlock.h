@@ -140,6 +140,12 @@
 #define WHENLOCK_REM 1
 
 /**
+ * For whenlock_init: waiters whose guards are true enter strictly in order of arrival, and a newcomer
+ * goes behind them. That costs speed, and nobody starves on an ordinary region either.
+ */
+#define WHENLOCK_FAIR 256
+
+/**
  * For `relation`: wait until the key equals the target.
  */
 #define WHENLOCK_EQUAL 1
@@ -678,7 +684,8 @@ enum whenlock_status whenlock_dump(const struct whenlock_t *region,
                                    size_t *length);
 
 /**
- * Makes `region` ready. `flags` is 0 or WHENLOCK_REM. Nobody may be using the region.
+ * Makes `region` ready. `flags` is 0, WHENLOCK_REM or WHENLOCK_FAIR. Those two together give
+ * WHENLOCK_UNSUPPORTED. Nobody may be using the region.
  */
 enum whenlock_status whenlock_init(struct whenlock_t *region, uint32_t flags);
 

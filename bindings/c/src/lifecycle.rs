@@ -3,12 +3,16 @@
 use whenlock::Engine;
 use whenlock::raw::RawRegion;
 
-use crate::status::whenlock_status::{WHENLOCK_BUSY, WHENLOCK_INVALID};
+use crate::status::whenlock_status::{WHENLOCK_BUSY, WHENLOCK_INVALID, WHENLOCK_UNSUPPORTED};
 use crate::status::{status_of, whenlock_status};
 
 /// For whenlock_init: use Martin Rem's algorithm (EWD 629). Every guard and body runs on its own
 /// thread, and waiters test before any newcomer, but every exit wakes every waiter twice.
 pub const WHENLOCK_REM: u32 = 1;
+
+/// For whenlock_init: waiters whose guards are true enter strictly in order of arrival, and a newcomer
+/// goes behind them. That costs speed, and nobody starves on an ordinary region either.
+pub const WHENLOCK_FAIR: u32 = 256;
 
 /// A region. Embed it by value, beside the state it protects. Its contents are private.
 #[repr(C, align(8))]
@@ -39,12 +43,15 @@ pub(crate) unsafe fn place(
     make().map(|made| unsafe { region.cast::<RawRegion>().write(made) })
 }
 
-/// Makes `region` ready. `flags` is 0 or WHENLOCK_REM. Nobody may be using the region.
+/// Makes `region` ready. `flags` is 0, WHENLOCK_REM or WHENLOCK_FAIR. Those two together give
+/// WHENLOCK_UNSUPPORTED. Nobody may be using the region.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_init(region: *mut whenlock_t, flags: u32) -> whenlock_status {
     let make = || match flags {
         0 => Ok(RawRegion::new(Engine::Relay)),
         WHENLOCK_REM => Ok(RawRegion::new(Engine::Rem)),
+        WHENLOCK_FAIR => Ok(RawRegion::fair()),
+        both if both == WHENLOCK_REM | WHENLOCK_FAIR => Err(WHENLOCK_UNSUPPORTED),
         _ => Err(WHENLOCK_INVALID),
     };
     // SAFETY: the header's contract.

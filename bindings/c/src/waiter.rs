@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::task::Poll;
 
-use whenlock::raw::{LoopWaiter, Signal};
+use whenlock::raw::{LoopWaiter, Plan, Signal};
 
 use crate::callbacks::{Condition, Guard, whenlock_guard_fn};
 use crate::entry::status;
@@ -77,7 +77,7 @@ pub unsafe extern "C" fn whenlock_waiter_create(
                 _ => WHENLOCK_SYSTEM,
             })?,
         };
-        let made = LoopWaiter::new(region, condition, terms, signal)?;
+        let made = LoopWaiter::new(Plan::One(region, condition), terms, signal)?;
         let descriptor = made.descriptor().unwrap_or(-1);
         let made = whenlock_waiter_t { waiter: made.into(), descriptor, in_use: false.into() };
         *waiter = Box::into_raw(Box::new(made));
@@ -104,7 +104,7 @@ pub unsafe extern "C" fn whenlock_waiter_fd(waiter: *const whenlock_waiter_t) ->
 pub unsafe extern "C" fn whenlock_waiter_enter(waiter: *mut whenlock_waiter_t) -> whenlock_status {
     // SAFETY: the header's contract.
     match unsafe { using(waiter, LoopWaiter::try_enter) } {
-        Ok(Poll::Ready(result)) => status(result),
+        Ok(Poll::Ready(result)) => status(result.map(|(_, outcome)| outcome)),
         Ok(Poll::Pending) => WHENLOCK_PENDING,
         Err(status) => status,
     }

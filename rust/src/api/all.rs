@@ -3,6 +3,7 @@
 #![allow(unsafe_code, reason = "holding the regions gives access to their states")]
 
 use std::cell::RefCell;
+use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -11,7 +12,9 @@ use super::condition::Options;
 use super::held::{Access, Held, Task, Thread};
 use super::region::Region;
 use crate::call::Error;
-use crate::raw::{Goal, Identity, Native, Outcome, RawRegion, Request, Role, TaskAll, enter_all};
+use crate::raw::{
+    FutureWait, Goal, Identity, Native, Outcome, Plan, RawRegion, Request, Role, enter_all,
+};
 
 /// Regions that a guard of type `G` can be about. It is sealed, since nothing outside the crate can name it.
 pub trait Regions<'r, G>: Copy {
@@ -112,15 +115,15 @@ macro_rules! lists {
 
 lists!([&'r Region<T>], Vec<&'r Region<T>>);
 
-/// A guard over several regions, for one attempt. Only its own thread runs it.
-struct Joint<'g, R, G> {
+/// A guard over several regions, for one call. Only its own caller runs it.
+struct Joint<R, G> {
     regions: R,
-    guard: RefCell<&'g mut G>,
+    guard: RefCell<G>,
     panic: Caught,
 }
 
 // SAFETY: panics are caught, and no leaver evaluates it.
-unsafe impl<'r, R: Regions<'r, G>, G> Request for Joint<'_, R, G> {
+unsafe impl<'r, R: Regions<'r, G>, G> Request for Joint<R, G> {
     fn goal(&self) -> Goal {
         Goal::True
     }
@@ -140,8 +143,8 @@ unsafe impl<'r, R: Regions<'r, G>, G> Request for Joint<'_, R, G> {
     }
 }
 
-impl<'g, 'r, R: Regions<'r, G>, G> Joint<'g, R, G> {
-    fn new(regions: R, guard: &'g mut G) -> Self {
+impl<'r, R: Regions<'r, G>, G> Joint<R, G> {
+    fn new(regions: R, guard: G) -> Self {
         Self { regions, guard: guard.into(), panic: Caught::default() }
     }
 
@@ -206,17 +209,17 @@ pub fn when_all<'r, R: Regions<'r, G>, G>(
 #[inline]
 pub fn when_all_with<'r, R: Regions<'r, G>, G>(
     regions: R,
-    mut guard: G,
+    guard: G,
     options: Options<'_>,
 ) -> Result<R::Holds<Thread<true>>, Error> {
-    let request = Joint::new(regions, &mut guard);
+    let request = Joint::new(regions, guard);
     // SAFETY: the request is on these regions' states.
     let holds = unsafe {
         let result = enter_all(regions.raw().as_ref(), &request, Role::Entered, options.0, &Native);
         request.conclude(result)
     };
     // Dropping the guard may panic, and Rust would then leak a value that is being returned.
-    drop(guard);
+    drop(request);
     holds
 }
 
@@ -257,20 +260,18 @@ pub fn when_all_async_with<'r, 't, R: Regions<'r, G>, G>(
     guard: G,
     options: Options<'t>,
 ) -> WhenAll<'r, 't, R, G> {
-    let raw = regions.raw().as_ref().to_vec();
-    WhenAll { entry: TaskAll::default(), regions, raw, guard: Some(guard), options }
+    WhenAll { new: Some((regions, guard)), wait: None, options, regions: PhantomData }
 }
 
 /// The future of [`when_all_async`]. The compiler could not tell that an `async fn` with those bounds
 /// is `Send`.
 #[must_use = "a future does nothing until it is awaited"]
 pub struct WhenAll<'r, 't, R, G> {
-    entry: TaskAll,
-    regions: R,
-    raw: Vec<&'r RawRegion>,
-    /// `None` once it has been ready.
-    guard: Option<G>,
+    /// Until the first poll. It also makes the future `Send` only if these are.
+    new: Option<(R, G)>,
+    wait: Option<FutureWait<Joint<R, G>>>,
     options: Options<'t>,
+    regions: PhantomData<&'r RawRegion>,
 }
 
 impl<R, G> Unpin for WhenAll<'_, '_, R, G> {}
@@ -279,23 +280,24 @@ impl<'r, R: Regions<'r, G>, G> Future for WhenAll<'r, '_, R, G> {
     type Output = Result<R::Holds<Task<true>>, Error>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { entry, regions, raw, guard, options } = self.get_mut();
-        let terms = options.for_future()?;
-        let request =
-            Joint::new(*regions, guard.as_mut().expect("it was polled after it was ready"));
-        // SAFETY: the request is on these regions' states, and `drop` abandons a pending entry.
-        let holds = unsafe {
-            request.conclude(ready!(entry.poll(raw, &request, terms, cx.waker(), &Native)))
-        };
+        let Self { new, wait, options, .. } = self.get_mut();
+        if let Some((regions, guard)) = new.take() {
+            let plan = Plan::All(regions.raw().as_ref().to_vec(), Joint::new(regions, guard));
+            // SAFETY: the request is on these regions' states, and no leaver tests it.
+            *wait = Some(unsafe { FutureWait::new(plan, options.for_future()?) }?);
+        }
+        let ending =
+            ready!(wait.as_mut().expect("it was polled after it was ready").poll(cx.waker()));
+        let wait = wait.take().expect("it has just been polled");
+        // SAFETY: it is what the regions have just said.
+        let holds = unsafe { wait.request(0).conclude(ending.map(|(_, outcome)| outcome)) };
         // As in `when_all_with`.
-        *guard = None;
+        drop(wait);
         Poll::Ready(holds)
     }
 }
 
 impl<R, G> Drop for WhenAll<'_, '_, R, G> {
-    fn drop(&mut self) {
-        // SAFETY: these are the regions and the terms that it was polled with.
-        unsafe { self.entry.abandon(&self.raw, self.options.0, &Native) }
-    }
+    /// Having this makes the regions and the token outlive the wait, which has no lifetime of its own.
+    fn drop(&mut self) {}
 }

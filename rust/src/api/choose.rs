@@ -11,7 +11,7 @@ use super::condition::{Condition, Options};
 use super::held::{Access, Held, Task, Thread};
 use super::region::Region;
 use crate::call::Error;
-use crate::raw::{self, Lent, Native, Outcome, RawRegion, Request, Role, TaskChoice};
+use crate::raw::{self, FutureWait, Lent, Native, Outcome, Plan, RawRegion, Request, Role};
 
 /// One alternative of [`choose`]: a region, what to wait for there, and what to do then.
 #[must_use]
@@ -258,7 +258,7 @@ pub fn choose<'r, R>(
 /// # futures_executor::block_on(async {
 /// let queues = [Region::new(vec![]), Region::new(vec![7])];
 /// let arms = queues.each_ref().map(|queue| Arm::new(queue, |q| !q.is_empty(), Vec::pop));
-/// assert_eq!(choose_async(arms, Options::new().queued()).await?, (1, Some(7)));
+/// assert_eq!(choose_async(arms, Options::new()).await?, (1, Some(7)));
 /// # Ok::<(), whenlock::Error>(()) }).unwrap();
 /// ```
 ///
@@ -266,24 +266,20 @@ pub fn choose<'r, R>(
 ///
 /// As for [`choose`] and [`Region::when_async_with`].
 pub fn choose_async<'r, 't, R, A: Arms<'r, R> + StaticGuards>(
-    mut arms: A,
+    arms: A,
     options: Options<'t>,
 ) -> Choose<'r, 't, R, A> {
-    let regions = (0..arms.count()).map(|index| arms.arm(index).parts().0).collect();
-    let choice =
-        TaskChoice::new((0..arms.count()).map(|index| Lent(arms.arm_mut(index).take_guard())));
-    Choose { pending: Some((choice, arms)), regions, options, value: PhantomData }
+    Choose { wait: None, arms: Some(arms), options, value: PhantomData }
 }
-
-type TasksGuard<'r> = Lent<Box<dyn Guard + 'r>>;
 
 /// The future of [`choose_async`]. The compiler could not tell that an `async fn` with those bounds
 /// is `Send`.
 #[must_use = "a future does nothing until it is awaited"]
 pub struct Choose<'r, 't, R, A> {
+    /// From the first poll on. It has the arms' guards.
+    wait: Option<FutureWait<Lent<Box<dyn Guard + 'r>>>>,
     /// `None` once it has been ready.
-    pending: Option<(TaskChoice<TasksGuard<'r>>, A)>,
-    regions: Vec<&'r RawRegion>,
+    arms: Option<A>,
     options: Options<'t>,
     value: PhantomData<fn() -> R>,
 }
@@ -294,26 +290,28 @@ impl<'r, R, A: Arms<'r, R>> Future for Choose<'r, '_, R, A> {
     type Output = Result<(usize, R), Error>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { pending, regions, options, .. } = self.get_mut();
-        let (choice, _) = pending.as_mut().expect("it was polled after it was ready");
-        // SAFETY: the guards are `Send` and `'static`, and `drop` abandons a pending choice.
-        let ending =
-            ready!(unsafe { choice.poll(regions, options.for_future()?, cx.waker(), &Native) });
-        let (choice, mut arms) = pending.take().expect("it has been checked");
+        let Self { wait, arms, options, .. } = self.get_mut();
+        let pending = arms.as_mut().expect("it was polled after it was ready");
+        if wait.is_none() {
+            let (count, terms) = (pending.count(), options.for_future()?);
+            let arm =
+                |index| (pending.arm(index).parts().0, Lent(pending.arm_mut(index).take_guard()));
+            // SAFETY: each request is on its arm's state, and the guards are `Send` and `'static`.
+            *wait =
+                Some(unsafe { FutureWait::new(Plan::Any((0..count).map(arm).collect()), terms) }?);
+        }
+        let ending = ready!(wait.as_mut().expect("it has just been made").poll(cx.waker()));
+        let (wait, mut arms) = wait.take().zip(arms.take()).expect("both have been checked");
         let (index, outcome) = ending?;
         // SAFETY: the outcome is that of this arm's region.
-        let value = unsafe { arms.arm_mut(index).run(outcome, Some(&*choice.request(index).0)) };
+        let value = unsafe { arms.arm_mut(index).run(outcome, Some(&*wait.request(index).0)) };
         // As in `choose`.
-        drop((choice, arms));
+        drop((wait, arms));
         Poll::Ready(Ok((index, value)))
     }
 }
 
 impl<R, A> Drop for Choose<'_, '_, R, A> {
-    fn drop(&mut self) {
-        if let Some((choice, _)) = &mut self.pending {
-            // SAFETY: these are the regions and the terms that it was polled with.
-            unsafe { choice.abandon(&self.regions, self.options.0, &Native) }
-        }
-    }
+    /// Having this makes the regions and the token outlive the wait, which has no lifetime of its own.
+    fn drop(&mut self) {}
 }

@@ -222,11 +222,11 @@ impl<'a> Options<'a> {
     }
 
     /// For a future: promises that it will be polled or dropped once it is woken, as is any future
-    /// that you `.await`, or give to a timeout or a `select!` by value. Such futures are woken one at
-    /// a time, so an entry costs the same however many of them wait.
+    /// that you `.await`, or give to a timeout or a `select!` by value. Nothing then has to watch
+    /// over it, which saves a little time, and the thread that would do so.
     ///
     /// One that breaks the promise holds up the region's other queued futures, as it would those of
-    /// an async mutex. Threads and futures that are not queued never wait for it.
+    /// an async mutex. Threads and futures that are not queued do not wait for it for long.
     ///
     /// ```
     /// # use whenlock::{Condition, Options, Region};
@@ -239,10 +239,13 @@ impl<'a> Options<'a> {
         Self(Terms { executor: Executor::PROMISED, ..self.0 })
     }
 
-    /// A future has no timer.
+    /// A future leaves time limits to its runtime, whose clock may not be ours.
     #[inline]
     pub(super) fn for_future(self) -> Result<Terms<'a>, Error> {
-        (self.0.end() == Deadline::NEVER).then_some(self.0).ok_or(Error::Unsupported)
+        let is_queued = self.0.executor == Executor::PROMISED;
+        let executor = if is_queued { Executor::PROMISED } else { Executor::FUTURES };
+        let terms = Terms { executor, ..self.0 };
+        (terms.end() == Deadline::NEVER).then_some(terms).ok_or(Error::Unsupported)
     }
 }
 

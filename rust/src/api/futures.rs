@@ -9,28 +9,14 @@ use super::condition::{Condition, Options};
 use super::held::{Access, AsyncHeld, AsyncReadHeld, Held};
 use super::region::Region;
 use crate::call::Error;
-use crate::raw::{Native, Outcome, RawRegion, Request, TaskEntry, Terms};
+use crate::raw::{FutureWait, Native, Outcome, Plan, Terms};
 
-/// Takes the task out of line when its future is dropped.
-struct Attempt<'a, R: Request> {
-    entry: TaskEntry<R>,
-    region: &'a RawRegion,
-    terms: Terms<'a>,
-}
-
-impl<R: Request> Drop for Attempt<'_, R> {
-    fn drop(&mut self) {
-        // SAFETY: these are the region and the terms that it was polled with.
-        unsafe { self.entry.abandon(self.region, self.terms, &Native) }
-    }
-}
-
-/// These futures need no particular runtime, and can be dropped at any point. They have no timer:
+/// These futures need no particular runtime, and can be dropped at any point. They take no time limit:
 /// use the runtime's own timeout. A guard is `'static` because other threads may go on testing it
 /// after its future has been forgotten.
 ///
-/// If many tasks wait at once, give them [`Options::queued`]. Without it, every task whose guard is
-/// true is woken, though only one of them may get what it was waiting for.
+/// They are served in order, and woken one at a time. One that is woken and not polled holds the others
+/// up for a tenth of a second at most: a thread, which runs only while it is needed, sees to that.
 ///
 /// A task cannot be told from another, so one that enters a region twice waits for itself.
 impl<T: ?Sized> Region<T> {
@@ -97,22 +83,19 @@ impl<T: ?Sized> Region<T> {
         options: Options<'_>,
     ) -> Result<Held<'_, T, A>, Error> {
         let terms = Terms { mode: A::MODE, ..options.for_future()? };
-        let entry = {
+        let mut wait = {
             let request = Guarded::new(&self.state, condition);
             // SAFETY: the request is on this region's state.
             if let Some(result) = unsafe { self.raw.try_enter_task(&request, terms, &Native) } {
                 // SAFETY: it is this region's result.
                 return unsafe { self.conclude(result, move || request.panic.resume()) };
             }
-            TaskEntry::new(request, false)
+            // SAFETY: as above, and the guard is `Send` and `'static`.
+            unsafe { FutureWait::new(Plan::One(&self.raw, request), terms) }?
         };
-        let mut attempt = Attempt { entry, region: &self.raw, terms };
-        // SAFETY: the guard is `Send` and `'static`, and `Attempt` abandons a pending entry.
-        let result =
-            poll_fn(|cx| unsafe { attempt.entry.poll(&self.raw, terms, cx.waker(), &Native) })
-                .await;
+        let result = poll_fn(|cx| wait.poll(cx.waker())).await.map(|(_, outcome)| outcome);
         // SAFETY: it is this region's result.
-        unsafe { self.conclude(result, move || { attempt }.entry.request().panic.resume()) }
+        unsafe { self.conclude(result, move || { wait }.request(0).panic.resume()) }
     }
 
     /// `finish` resumes a panic of the guard, and drops the guard, which may panic too.

@@ -46,6 +46,22 @@ impl<T> Region<T> {
         }
     }
 
+    const_fn! {
+        /// A region whose waiters enter strictly in order of arrival, among those whose guards are true.
+        /// A newcomer goes behind them, so no waiter misses a state that it waits for.
+        ///
+        /// That costs speed, since the region stands idle while each of them wakes. Nobody starves on
+        /// an ordinary region either.
+        ///
+        /// ```
+        /// static PERMITS: whenlock::Region<u32> = whenlock::Region::fair(10);
+        /// assert!(PERMITS.is_fair());
+        /// ```
+        pub fn fair(state: T) -> Self {
+            Self { raw: RawRegion::fair(), state: UnsafeCell::new(state) }
+        }
+    }
+
     /// The state, even if the region is closed.
     ///
     /// ```
@@ -67,6 +83,15 @@ impl<T: ?Sized> Region<T> {
     /// ```
     pub fn close(&self) {
         self.raw.close();
+    }
+
+    /// Whether it was made by [`fair`](Region::fair).
+    ///
+    /// ```
+    /// assert!(!whenlock::Region::new(()).is_fair());
+    /// ```
+    pub fn is_fair(&self) -> bool {
+        self.raw.is_fair()
     }
 
     /// The state, through a borrow that proves nobody else is using the region.

@@ -42,7 +42,7 @@ impl fmt::Display for Error {
             }
             Self::GuardFalse => "the guard is false",
             Self::Unsupported => {
-                "only the relay engine has read mode and async waits, and a future has no timer"
+                "only the relay engine has read mode and async waits, and a future takes no time limit"
             }
         })
     }

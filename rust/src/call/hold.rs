@@ -74,6 +74,12 @@ impl<'r> Hold<'r> {
         self.occupancy.give_to_task(self.mode, pinned);
     }
 
+    /// The same proof, for as long as `occupancy`, which is its own, is borrowed.
+    pub(crate) fn of_same_region(self, occupancy: &Occupancy) -> Hold<'_> {
+        assert!(std::ptr::eq(self.occupancy, occupancy));
+        Hold { occupancy, mode: self.mode, not_send: PhantomData }
+    }
+
     /// Ends the proof, and records nothing.
     #[inline(always)]
     pub(crate) fn end(self) {}

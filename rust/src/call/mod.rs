@@ -4,6 +4,7 @@
 //! is a [`Host`]. Together they make a [`Call`]. The region's [`Occupancy`] says who is inside, and a
 //! [`Hold`] is the proof that the calling thread is.
 
+mod busy_history;
 mod error;
 mod hold;
 mod host;
@@ -11,6 +12,7 @@ mod mode;
 mod occupancy;
 mod outcome;
 mod panics;
+pub(crate) mod polling_threads;
 mod progress;
 pub(crate) mod read_holds;
 mod request;
@@ -18,6 +20,7 @@ mod terms;
 mod token;
 mod waker;
 
+pub(crate) use busy_history::BusyHistory;
 pub use error::Error;
 pub(crate) use hold::Hold;
 pub use host::{Host, Locator, Native, Runtime};

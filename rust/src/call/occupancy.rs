@@ -21,15 +21,15 @@ const REM: u32 = 1 << 3;
 const WATCHED: u32 = 1 << 4;
 /// It is a handle on a shared region. Those are all watched, so that others need not test this.
 const SHARED: u32 = 1 << 6;
-/// Its waiters are laid out as in this release. The first release refuses a region with this bit.
-const THIS_LAYOUT: u32 = 1 << 5;
-/// Always zero, which tells much garbage from a region. A release that lays waiters out differently
-/// again can set it, and this one will then refuse its regions.
-const LATER_LAYOUT: u32 = 1 << 7;
+/// Says how its waiters are laid out. Each release refuses a region that another has marked: the first
+/// left both bits zero, and the second set the lower. The higher alone is left for a later one.
+const LAYOUT: u32 = 1 << 5 | 1 << 7;
+const THIS_LAYOUT: u32 = LAYOUT;
 /// The rest is a serial number, which tells apart regions that have had the same address.
 const SERIAL_SHIFT: u32 = 8;
 
-/// `waiting` has the calls that stand in line below this, and those that do not yet above it.
+/// `waiting` counts every call below this, and above it those of them that do not stand in line. The
+/// upper count may wrap around, which only makes the line seem longer for that moment.
 const ARRIVING: u32 = 1 << 22;
 
 #[repr(C)]
@@ -64,7 +64,7 @@ impl Flags {
 
     #[inline]
     pub(crate) fn has_this_layout(self) -> bool {
-        self.0 & (THIS_LAYOUT | LATER_LAYOUT) == THIS_LAYOUT
+        self.0 & LAYOUT == THIS_LAYOUT
     }
 
     pub(crate) fn is_orphaned(self) -> bool {
@@ -95,9 +95,9 @@ impl Occupancy {
     #[cold]
     pub(crate) fn claim_for_this_layout(&self) -> bool {
         races::ignore(self);
-        // A waiter of this release saw the mark before it stood in line, so the count is read first.
-        let is_idle = self.in_line() == 0;
-        let mark = |flags| (is_idle && flags & LATER_LAYOUT == 0).then_some(flags | THIS_LAYOUT);
+        // A waiter of this release saw the mark before it began to wait, so the count is read first.
+        let is_idle = !self.is_waited_for();
+        let mark = |flags| (is_idle && flags & LAYOUT == 0).then_some(flags | THIS_LAYOUT);
         let marked = self.flags.fetch_update(Relaxed, Relaxed, mark);
         marked.map_or_else(|flags| Flags(flags).has_this_layout(), |_| true)
     }
@@ -208,22 +208,28 @@ impl Occupancy {
     }
 
     pub(crate) fn begin_wait(&self) {
-        self.waiting.fetch_add(ARRIVING, Relaxed);
+        // Release: pairs with `is_waited_for` in `claim_for_this_layout`.
+        self.waiting.fetch_add(ARRIVING + 1, Release);
     }
 
     pub(crate) fn stand_in_line(&self) {
         // Release: pairs with `in_line`.
-        self.waiting.fetch_sub(ARRIVING - 1, Release);
+        self.waiting.fetch_sub(ARRIVING, Release);
+    }
+
+    pub(crate) fn leave_line(&self) {
+        self.waiting.fetch_add(ARRIVING, Relaxed);
     }
 
     pub(crate) fn end_wait(&self, in_line: bool) {
-        // Release: pairs with `calls`, whose caller may free the region on seeing 0.
-        self.waiting.fetch_sub(if in_line { 1 } else { ARRIVING }, Release);
+        // Release: pairs with `is_waited_for`, whose caller may free the region on seeing 0.
+        self.waiting.fetch_sub(if in_line { 1 } else { ARRIVING + 1 }, Release);
     }
 
     pub(crate) fn in_line(&self) -> u32 {
         // Acquire: pairs with `stand_in_line`.
-        self.waiting.load(Acquire) % ARRIVING
+        let waiting = self.waiting.load(Acquire);
+        (waiting % ARRIVING).saturating_sub(waiting / ARRIVING)
     }
 
     /// A hint that no call waits.
@@ -234,9 +240,13 @@ impl Occupancy {
 
     /// The calls that wait, in line or not.
     pub(crate) fn calls(&self) -> u32 {
-        // Acquire: pairs with `end_wait`.
-        let waiting = self.waiting.load(Acquire);
-        waiting % ARRIVING + waiting / ARRIVING
+        self.waiting.load(Relaxed) % ARRIVING
+    }
+
+    /// Whether any call waits, and so may still touch the region.
+    pub(crate) fn is_waited_for(&self) -> bool {
+        // Acquire: pairs with `begin_wait` and `end_wait`.
+        self.waiting.load(Acquire) != 0
     }
 
     #[inline]
@@ -283,5 +293,23 @@ impl Occupancy {
         }
         child.flags.store(if flags & CLOSING == 0 { flags } else { flags | CLOSED }, Relaxed);
         child
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::Occupancy;
+
+    #[test]
+    fn any_number_of_arriving_calls_keep_the_region_in_use() {
+        let occupancy = Occupancy::new(false);
+        for calls in 1..=5000 {
+            occupancy.begin_wait();
+            assert!(occupancy.is_waited_for() && occupancy.calls() == calls);
+        }
+        (0..5000).for_each(|_| occupancy.stand_in_line());
+        assert_eq!(occupancy.in_line(), 5000);
+        (0..5000).for_each(|_| occupancy.end_wait(true));
+        assert!(!occupancy.is_waited_for());
     }
 }

@@ -31,6 +31,10 @@ pub(crate) struct Seniority {
     pub(crate) since: Option<u64>,
     /// How often it was woken and still did not get in.
     pub(crate) losses: u8,
+    /// How often the region was kept for it, and it did not come in time.
+    pub(crate) lapses: u8,
+    /// The region counts it among those that stand in line.
+    pub(crate) is_in_line: bool,
 }
 
 /// What a dump shows of a waiter.
@@ -46,8 +50,6 @@ pub struct WaiterInfo {
     pub runtime: Runtime,
     pub(crate) goal: Goal,
     pub(crate) mode: Mode,
-    /// It waits without blocking in the engine, and its `driver` makes each attempt.
-    pub(crate) is_task: bool,
     pub(crate) driver: Driver,
     pub(crate) span: Span,
 }
@@ -84,24 +86,19 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
 
     /// The same, without touching the region.
     pub(crate) fn own_reason_to_stop(&self) -> Option<Error> {
-        let late = self.deadline.has_passed();
-        self.terms.check_token().err().or(late.then_some(Error::Timeout))
+        self.terms.reason_to_stop(self.deadline)
     }
 
     /// Counts the call as standing in line from `now`, and about to sleep.
     pub(crate) fn stand_in_line(&mut self, now: u64) {
-        if self.seniority.since.is_none() {
-            self.seniority.since = Some(now);
+        self.seniority.since.get_or_insert(now);
+        if !std::mem::replace(&mut self.seniority.is_in_line, true) {
             self.occupancy.stand_in_line();
         }
         self.sleeps.map(|sleeps| sleeps.fetch_add(1, Relaxed));
     }
 
-    pub(crate) fn end_wait(&self) {
-        self.occupancy.end_wait(self.seniority.since.is_some());
-    }
-
-    pub(crate) fn waiter_info(&self, now: u64, is_task: bool) -> WaiterInfo {
+    pub(crate) fn waiter_info(&self, now: u64) -> WaiterInfo {
         let Erased { label, runtime, goal, .. } = self.request;
         let since = self.seniority.since.unwrap_or(now);
         WaiterInfo {
@@ -111,7 +108,6 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
             runtime,
             goal,
             mode: self.terms.mode,
-            is_task,
             driver: self.terms.driver,
             span: self.terms.span,
         }

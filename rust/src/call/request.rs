@@ -104,6 +104,12 @@ pub unsafe trait Request {
         0
     }
 
+    /// The guard's or key's code, whatever that has captured. Calls with the same code are taken to want
+    /// the same thing. Asked on the request's own thread.
+    fn code(&self) -> usize {
+        self.label()
+    }
+
     /// Whether the leaver may [`run`](Self::run) the body.
     fn delegates(&self) -> bool {
         false
@@ -143,6 +149,10 @@ unsafe impl<P: Deref<Target: Request>> Request for Lent<P> {
         self.0.label()
     }
 
+    fn code(&self) -> usize {
+        self.0.code()
+    }
+
     fn runtime(&self) -> Runtime {
         self.0.runtime()
     }
@@ -179,8 +189,9 @@ pub(crate) struct Erased<'a> {
     run: Option<unsafe extern "C" fn(*const ())>,
     pub(crate) label: usize,
     pub(crate) field: Option<NonNull<i64>>,
-    /// Only the request's own thread calls it, so it needs no fixed ABI.
+    /// Only the request's own thread calls these, so they need no fixed ABI.
     identify: unsafe fn(*const ()) -> Identity,
+    code: unsafe fn(*const ()) -> usize,
     borrow: PhantomData<&'a ()>,
 }
 
@@ -199,6 +210,7 @@ impl<'a> Erased<'a> {
             label: 0,
             field: None,
             identify: |_| [0; 3],
+            code: |_| 0,
             borrow: PhantomData,
         }
     };
@@ -235,6 +247,8 @@ impl<'a> Erased<'a> {
             erased.field = request.field();
             // SAFETY: `identity` passes the pointer that was paired with this function.
             erased.identify = |request| unsafe { (*request.cast::<R>()).identity() };
+            // SAFETY: and so does `code`.
+            erased.code = |request| unsafe { (*request.cast::<R>()).code() };
         }
         erased
     }
@@ -242,6 +256,11 @@ impl<'a> Erased<'a> {
     pub(crate) fn identity(&self) -> Identity {
         // SAFETY: the lifetime keeps the request alive.
         unsafe { (self.identify)(self.request) }
+    }
+
+    pub(crate) fn code(&self) -> usize {
+        // SAFETY: the lifetime keeps the request alive.
+        unsafe { (self.code)(self.request) }
     }
 
     pub(crate) fn delegates(&self) -> bool {

@@ -17,8 +17,10 @@ impl Executor {
     pub const UNKNOWN: Self = Self(0);
     /// The tasks whose callers have promised it. Other executors are named by an address.
     pub const PROMISED: Self = Self(1);
+    /// The Rust futures that have promised nothing. A watchdog notices if one of them does not come.
+    pub const FUTURES: Self = Self(3);
 
-    /// The threads of `runtime` that wait as tasks do. A thread that is woken always comes.
+    /// The threads of `runtime` that wait on several regions. A thread that is woken always comes.
     pub(crate) fn of_threads(runtime: Runtime) -> Self {
         Self(runtime.0 | 2)
     }
@@ -36,16 +38,16 @@ pub enum Span {
     Any,
 }
 
-/// What makes the next attempt of a call that waits without blocking in an engine.
+/// Who waits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Driver {
-    /// An executor. It has a timer only if it belongs to a runtime.
-    Executor,
-    /// An event loop that has a timer.
-    Timer,
-    /// A thread that sleeps between attempts.
+    /// A thread, which sleeps meanwhile.
     Thread,
+    /// A task that any thread may poll next.
+    Task,
+    /// A task that stays on its thread, as those of a runtime do.
+    PinnedTask,
 }
 
 /// Every option of a call.
@@ -69,7 +71,7 @@ pub struct Terms<'a> {
     pub executor: Executor,
     /// Dumps show it.
     pub span: Span,
-    /// If it waits as a task does, what drives it.
+    /// Its driver sets this.
     pub driver: Driver,
 }
 
@@ -87,7 +89,7 @@ impl Terms<'_> {
             repairs: false,
             executor: Executor::UNKNOWN,
             span: Span::One,
-            driver: Driver::Executor,
+            driver: Driver::Thread,
         }
     }
 
@@ -95,11 +97,6 @@ impl Terms<'_> {
     #[inline]
     pub(crate) fn are_plain(&self) -> bool {
         self.token.is_none() && !self.only_if
-    }
-
-    /// Whether a task of `runtime` with these terms is polled once its patience has run out.
-    pub(crate) fn have_timer(&self, runtime: Runtime) -> bool {
-        self.driver != Driver::Executor || runtime != Runtime::NATIVE
     }
 
     /// When a wait that starts now is over.
@@ -110,9 +107,21 @@ impl Terms<'_> {
             .min(self.token.map_or(Deadline::NEVER, RawToken::deadline))
     }
 
-    /// The error of a wait whose [`end`](Self::end) has come.
-    pub fn expiry(&self) -> Error {
-        self.check_token().err().unwrap_or(Error::Timeout)
+    /// The same terms, with the [`end`](Self::end) of a wait that starts now as their only time limit.
+    pub(crate) fn starting_now(self) -> Self {
+        Self { timeout: Timeout::NEVER, deadline: self.end(), ..self }
+    }
+
+    /// The same terms for a call that nothing may stop.
+    pub(crate) fn without_limits(self) -> Self {
+        Self { deadline: Deadline::NEVER, token: None, only_if: false, ..self }
+    }
+
+    /// Why a call must stop waiting, if its token is cancelled or it is past `deadline`.
+    pub(crate) fn reason_to_stop(&self, deadline: Deadline) -> Option<Error> {
+        // A token's own deadline counts as a cancellation, so the token is asked after the clock.
+        let late = deadline.has_passed();
+        self.check_token().err().or(late.then_some(Error::Timeout))
     }
 
     /// Keeps the token from being retired during `wait`.

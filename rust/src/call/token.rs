@@ -5,7 +5,7 @@
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::waker::{Due, Wake, WakerSlot};
+use super::waker::{Due, WakerSlot};
 use crate::sys::atomics::{AtomicU32, const_fn};
 use crate::sys::races;
 use crate::wait::{Deadline, Link, List, Semaphore};
@@ -224,12 +224,6 @@ impl RawToken {
     /// When it cancels itself.
     pub fn deadline(&self) -> Deadline {
         Deadline::from_nanos(!self.not_deadline)
-    }
-}
-
-impl Wake for RawToken {
-    fn wake(&self) {
-        self.cancel();
     }
 }
 

@@ -11,8 +11,8 @@ use std::task::Waker;
 use super::panics::contain;
 use crate::sys::atomics::Mutex;
 
-/// How a waiter that does not sleep in an engine is told to look again.
-pub(crate) trait Wake {
+/// How a wait whose places are on the heap is told to look again.
+pub trait Wake {
     /// It may run any code, so the caller holds no lock.
     fn wake(&self);
 }
@@ -24,7 +24,7 @@ enum Slot {
     Woken,
 }
 
-pub(crate) struct WakerSlot(Mutex<Slot>);
+pub struct WakerSlot(Mutex<Slot>);
 
 /// A wake-up that is due, to be sent once the sender holds no lock.
 #[must_use]

@@ -7,7 +7,9 @@ use std::mem::ManuallyDrop;
 use super::relay::Relay;
 use super::rem::Rem;
 use super::shared::Shared;
-use crate::call::{Call, Ended, Flags, Hold, Host, Mode, Occupancy, Start, WaiterInfo};
+use crate::call::{
+    BusyHistory, Call, Ended, Executor, Flags, Hold, Host, Mode, Occupancy, Start, WaiterInfo,
+};
 use crate::sys;
 use crate::sys::atomics::const_fn;
 
@@ -44,9 +46,15 @@ impl EngineState {
     const_fn! {
         pub(crate) fn new(engine: Engine) -> Self {
             match engine {
-                Engine::Relay => Self { relay: ManuallyDrop::new(Relay::new()) },
+                Engine::Relay => Self { relay: ManuallyDrop::new(Relay::new(false)) },
                 Engine::Rem => Self { rem: ManuallyDrop::new(Rem::new()) },
             }
+        }
+    }
+
+    const_fn! {
+        pub(crate) fn fair() -> Self {
+            Self { relay: ManuallyDrop::new(Relay::new(true)) }
         }
     }
 
@@ -97,7 +105,7 @@ pub(crate) enum EngineRef<'a> {
     Shared(&'a Shared),
 }
 
-impl EngineRef<'_> {
+impl<'a> EngineRef<'a> {
     /// Takes the region if that needs no waiting.
     #[inline(always)]
     pub(crate) fn try_take(self, mode: Mode, occupancy: &Occupancy) -> Option<Hold<'_>> {
@@ -110,23 +118,56 @@ impl EngineRef<'_> {
         }
     }
 
-    /// Waits until the call is inside with its guard true, or until its deadline.
-    pub(crate) fn wait<'r>(
+    /// Whether a task may try to take it, without a look at the line. `code` is that of its request.
+    #[inline]
+    pub(crate) fn admits_task(self, executor: Executor, code: impl FnOnce() -> usize) -> bool {
+        matches!(self, Self::Relay(relay) if !relay.has_turn_for(executor, code))
+    }
+
+    /// Whether it has read mode, and places for tasks. Its leavers then test the waiters' guards.
+    #[inline]
+    pub(crate) fn has_line(self) -> bool {
+        matches!(self, Self::Relay(_))
+    }
+
+    pub(crate) fn is_fair(self) -> bool {
+        matches!(self, Self::Relay(relay) if relay.is_fair())
+    }
+
+    /// Whether it is kept for a waiter.
+    pub(crate) fn is_kept(self) -> bool {
+        matches!(self, Self::Relay(relay) if relay.is_kept())
+    }
+
+    pub(crate) fn busy_history(self) -> Option<&'a BusyHistory> {
+        match self {
+            Self::Relay(relay) => Some(&relay.busy_history),
+            Self::Rem(rem) => Some(rem.waiters.busy_history()),
+            Self::Shared(_) => None,
+        }
+    }
+
+    /// What is left of it in the child of a fork, unless it is shared with the parent.
+    pub(crate) fn after_fork(self) -> Option<EngineState> {
+        match self {
+            Self::Relay(relay) => {
+                Some(EngineState { relay: ManuallyDrop::new(relay.after_fork()) })
+            }
+            Self::Rem(_) => Some(EngineState::new(Engine::Rem)),
+            Self::Shared(_) => None,
+        }
+    }
+
+    /// Blocks until the call is inside with its guard true, or until its deadline.
+    pub(super) fn wait<'r>(
         self,
         call: &mut Call<'r, '_, impl Host>,
         start: Start<'r>,
     ) -> Result<Hold<'r>, Ended> {
         match self {
-            Self::Relay(relay) => relay.wait(call, start),
+            Self::Relay(_) => unreachable!("its waiters have a place in line"),
             Self::Rem(rem) => rem.wait(call, start),
             Self::Shared(shared) => shared.wait(call, start),
-        }
-    }
-
-    /// Clears up after a call that stood in line and will not come back.
-    pub(crate) fn give_up(self, call: &Call<'_, '_, impl Host>) {
-        if let Self::Relay(relay) = self {
-            relay.reopen_to_readers(call);
         }
     }
 

@@ -50,6 +50,7 @@ impl RawRegion {
         let source = |guard| AsText(&describe.guard(guard)).to_string();
 
         let engine = self.engine_name().to_string_lossy();
+        let fair = if self.is_fair() { ", fair" } else { "" };
         let closed = if self.is_closed() { ", closed" } else { "" };
         let holder = match (self.occupancy.writer(), self.engine_ref().readers()) {
             (Some((0, _)), _) => "held by a task".into(),
@@ -63,15 +64,14 @@ impl RawRegion {
             (None, readers) => format!("held by {readers} reading"),
         };
         let mut text = format!(
-            "{} ({engine}{closed}): {holder}, {} waiting\n",
+            "{} ({engine}{fair}{closed}): {holder}, {} waiting\n",
             RegionName::of(self),
             self.waiting()
         );
 
         let now = sys::now();
         for (waiter, guard) in waiters {
-            let is_task = waiter.is_task && waiter.driver != Driver::Thread;
-            let who = if is_task { "a task on " } else { "" };
+            let who = if waiter.driver == Driver::Thread { "" } else { "a task on " };
             let millis = now.saturating_sub(waiter.since) / 1_000_000;
             let to = if waiter.mode == Mode::Read { "read" } else { "enter" };
             let span = match waiter.span {

@@ -1,14 +1,13 @@
 //! A thread's ways into and out of a region. The uncontended case is inlined into the caller, and
-//! everything else goes on to `waiting.rs`.
+//! everything else goes on to `slow_entry.rs`.
 
 #![allow(unsafe_code, reason = "a caller's promises become a request and a hold")]
 
 use super::region::RawRegion;
-use super::waiting::Tried;
+use super::slow_entry::Tried;
 use crate::call::{
     Ended, Erased, Error, Goal, Hold, Host, Mode, Native, Outcome, Request, Role, Terms,
 };
-use crate::engines::EngineRef;
 use crate::watch;
 
 /// Whether `request` may enter now, or `None` if its guard failed.
@@ -63,9 +62,10 @@ impl RawRegion {
     ) -> Result<(), Tried<'_>> {
         let (flags, mode) = (self.occupancy.flags(), terms.mode);
         // A writer that is inside already finds the region held, but a reader would be let in.
-        let may_try = mode == Mode::Write
-            || matches!(self.engine_for(flags), EngineRef::Relay(relay)
-                if relay.readers() == 0 || self.my_hold().is_none());
+        let may_try = mode == Mode::Write || {
+            let engine = self.engine_for(flags);
+            engine.has_line() && (engine.readers() == 0 || self.my_hold().is_none())
+        };
         if !terms.are_plain() || flags.is_watched() || watch::may_be_on() || !may_try {
             return Err(Tried::Nothing);
         }

@@ -4,27 +4,30 @@
 //!
 //! This is the boundary where a caller's promises, such as "this thread holds the region", become
 //! the types that the layers below ask for. It may import every layer but `api`.
+//!
+//! A call first tries what needs no waiting, in `entry`, `task_holds` or `several`. If that fails it
+//! becomes one of the `waits`, which one of the `drivers` runs.
 
-mod choice;
+mod any_guard;
+mod drivers;
 mod dump;
 mod entry;
-mod event_loop;
-mod fairness;
 mod movable;
 mod region;
-mod revocable;
 mod several;
 mod shared;
-mod task;
-mod waiting;
+mod slow_entry;
+mod task_holds;
+mod waits;
 
-pub use self::choice::Choice;
+pub use self::any_guard::Choice;
+pub(crate) use self::drivers::FutureWait;
+pub use self::drivers::{LoopWaiter, Plan, Signal, TaskWait};
 pub use self::dump::{ByAddress, Describe};
-pub use self::event_loop::{LoopWaiter, Signal};
 pub use self::movable::MovableHold;
 pub use self::region::{RawRegion, this_thread};
-pub use self::several::{MOST_REGIONS, TaskAll, TaskChoice, choose, enter_all};
-pub use self::task::TaskEntry;
+pub use self::several::{choose, enter_all};
+pub use self::waits::MOST_REGIONS;
 pub use crate::call::{
     Executor, Goal, Host, Identity, Lent, Locator, Mode, Native, Outcome, Predicate, RawToken,
     Relation, Request, Role, Runtime, Terms, WaiterInfo, identity_of_field,

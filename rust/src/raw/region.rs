@@ -3,8 +3,9 @@
 #![allow(unsafe_code, reason = "a region is reached through pointers, and by many threads")]
 
 use std::ffi::CStr;
+use std::sync::atomic::AtomicU64;
 
-use crate::call::{Flags, Hold, Mode, Occupancy, Role, read_holds};
+use crate::call::{Ended, Error, Flags, Hold, Mode, Occupancy, Role, read_holds};
 use crate::engines::shared::{Mapping, Shared};
 use crate::engines::{Engine, EngineRef, EngineState};
 use crate::sys::atomics::const_fn;
@@ -37,6 +38,13 @@ impl RawRegion {
         /// An open region that nobody holds.
         pub fn new(engine: Engine) -> Self {
             Self::from_parts(Occupancy::new(matches!(engine, Engine::Rem)), EngineState::new(engine))
+        }
+    }
+
+    const_fn! {
+        /// One whose waiters enter in order of arrival.
+        pub fn fair() -> Self {
+            Self::from_parts(Occupancy::new(false), EngineState::fair())
         }
     }
 
@@ -102,6 +110,14 @@ impl RawRegion {
         self.occupancy.note_arrival(true);
     }
 
+    /// Does what has to come before a caller hears how its call ended.
+    pub(super) fn before_answering(&self, ended: Ended) -> Ended {
+        if ended == Error::Closed.into() {
+            self.wait_for_closer();
+        }
+        ended
+    }
+
     /// How the calling thread holds the region, if it does.
     #[inline]
     pub fn my_hold(&self) -> Option<(Mode, Role)> {
@@ -128,7 +144,7 @@ impl RawRegion {
         // A call takes the baton before it stops counting as waiting, and the other way round, so
         // it can slip between two of these looks but not between all three.
         let is_held = || self.engine_ref().is_held_here();
-        let busy = is_held() || self.occupancy.calls() != 0 || is_held();
+        let busy = is_held() || self.occupancy.is_waited_for() || is_held();
         if !busy {
             self.wait_for_closer();
         }
@@ -147,6 +163,11 @@ impl RawRegion {
     /// The region's engine. A shared one says [`Engine::Relay`].
     pub fn engine(&self) -> Engine {
         Engine::of(self.occupancy.flags())
+    }
+
+    /// Whether it was made by [`fair`](Self::fair).
+    pub fn is_fair(&self) -> bool {
+        self.engine_ref().is_fair()
     }
 
     /// Gives the region its settings, unless it has some already.
@@ -170,18 +191,21 @@ impl RawRegion {
         Some(self.settings.get()?.counters()?.read())
     }
 
+    pub(super) fn sleeps(&self) -> Option<&AtomicU64> {
+        Some(&self.settings.get()?.counters()?.sleeps)
+    }
+
     /// Forgets every other thread, in the child of a fork. If one of them or a task was writing, the
     /// state may be half changed, so the region is closed as [orphaned](Self::is_orphaned).
     ///
     /// # Safety
     ///
-    /// `region` is valid, and the calling thread is the only one in the process. No [`TaskEntry`](super::TaskEntry)
+    /// `region` is valid, and the calling thread is the only one in the process. No [`TaskWait`](super::TaskWait)
     /// from before the fork is used again.
     pub unsafe fn after_fork(region: *mut Self) {
         // SAFETY: the caller's promise.
         unsafe {
-            let (hold, engine) =
-                ((*region).my_hold().filter(|&(_, role)| role != Role::Task), (*region).engine());
+            let hold = (*region).my_hold().filter(|&(_, role)| role != Role::Task);
             // A shared region stays with the parent's holder. Only this handle's records are wrong.
             if let EngineRef::Shared(shared) = (*region).engine_ref() {
                 shared.waiters.forget_members();
@@ -192,7 +216,8 @@ impl RawRegion {
                 return;
             }
             (&raw mut (*region).occupancy).write((*region).occupancy.after_fork());
-            (&raw mut (*region).engine).write(EngineState::new(engine));
+            let engine = (*region).engine_ref().after_fork();
+            engine.into_iter().for_each(|engine| (&raw mut (*region).engine).write(engine));
             let take = |(mode, _)| (*region).engine_ref().try_take(mode, &(*region).occupancy);
             hold.and_then(take).into_iter().for_each(Hold::end);
         }

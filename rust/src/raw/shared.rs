@@ -5,7 +5,7 @@
 use std::ptr::NonNull;
 
 use super::region::RawRegion;
-use super::waiting::Tried;
+use super::slow_entry::Tried;
 use crate::call::{Ended, Erased, Error, Host, Role, Terms};
 use crate::engines::EngineRef;
 use crate::engines::shared::{self, Mapping, Refusal};

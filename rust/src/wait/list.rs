@@ -32,15 +32,25 @@ impl<T> Link<T> {
 }
 
 #[repr(C)]
-pub(crate) struct List<T> {
+pub(crate) struct List<T, Spare = ()> {
     head: Cell<Option<NonNull<Link<T>>>>,
     pub(crate) lock: Semaphore,
+    /// An owner that is short of room can use the four bytes that would be padding.
+    pub(crate) spare: Spare,
 }
 
 impl<T> List<T> {
     const_fn! {
         pub(crate) fn new() -> Self {
-            Self { head: Cell::new(None), lock: Semaphore::raised() }
+            Self::with_spare(())
+        }
+    }
+}
+
+impl<T, Spare> List<T, Spare> {
+    const_fn! {
+        pub(crate) fn with_spare(spare: Spare) -> Self {
+            Self { head: Cell::new(None), lock: Semaphore::raised(), spare }
         }
     }
 
@@ -70,8 +80,8 @@ impl<T> List<T> {
 
     /// Has `value` in the list while `work` runs.
     pub(crate) fn with_member<R>(&self, value: T, work: impl FnOnce() -> R) -> R {
-        struct Member<'a, T>(&'a List<T>, &'a Link<T>);
-        impl<T> Drop for Member<'_, T> {
+        struct Member<'a, T, Spare>(&'a List<T, Spare>, &'a Link<T>);
+        impl<T, Spare> Drop for Member<'_, T, Spare> {
             fn drop(&mut self) {
                 // SAFETY: the link was pushed below.
                 unsafe { self.0.remove(self.1) }

@@ -12,5 +12,5 @@ mod time;
 pub(crate) use list::{Link, List};
 pub(crate) use pace::Pace;
 pub(crate) use polling::{CROWD, Poller, Polling, give_way_to_brief_readers};
-pub(crate) use semaphore::{Lock, Semaphore};
+pub(crate) use semaphore::Semaphore;
 pub use time::{Deadline, Timeout};

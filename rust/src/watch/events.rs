@@ -54,9 +54,15 @@ pub(crate) fn enter<'r>(
     result.map_err(|ended| if watched.broke_invariant() { Ended::Broken } else { ended })
 }
 
-/// A task has entered.
-pub(crate) fn task_entered(region: &dyn Observed) {
-    region.begin_body();
+/// A task has entered, or a thread whose call is on several regions.
+#[inline]
+pub(crate) fn entered(region: &impl Observed, is_thread: bool) {
+    if region.occupancy().flags().is_watched() {
+        (region as &dyn Observed).begin_body();
+        if is_thread {
+            take_over(region);
+        }
+    }
 }
 
 /// Makes `attempt` to step out and come back, with the request watched, if the invariant holds.

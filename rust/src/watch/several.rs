@@ -65,12 +65,4 @@ impl SeveralWatched {
             check::report_nested_wait(region, nested);
         }
     }
-
-    /// A body begins in `region`.
-    pub(crate) fn entered(&self, region: &dyn Observed, is_thread: bool) {
-        region.begin_body();
-        if is_thread && is_checking() {
-            check::hold(region);
-        }
-    }
 }

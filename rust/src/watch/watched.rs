@@ -43,14 +43,6 @@ impl<'a> Watched<'a> {
         }
     }
 
-    /// # Safety
-    ///
-    /// The result is used only while the region and the request are alive.
-    pub(crate) unsafe fn unbound(self) -> Watched<'static> {
-        // SAFETY: only the lifetime changes.
-        unsafe { std::mem::transmute(self) }
-    }
-
     /// Tells check mode that a thread is going to wait, from `inside` or not.
     pub(super) fn before_wait(&self, terms: &Terms<'_>, inside: bool) {
         let has_guard = self.request.goal != Goal::Always;
@@ -133,6 +125,10 @@ unsafe impl Request for Watched<'_> {
 
     fn label(&self) -> usize {
         self.request.label
+    }
+
+    fn code(&self) -> usize {
+        self.request.code()
     }
 
     fn runtime(&self) -> Runtime {

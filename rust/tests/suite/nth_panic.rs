@@ -278,7 +278,8 @@ fn a_waker_that_panics_keeps_no_other_task_from_being_woken() {
                 assert!(bystander.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
                 let _after = scene.task(1, false);
                 ending(scene);
-                assert_eq!(flag.0.load(SeqCst), 1);
+                // The task before it may have been given the turn, and is never polled.
+                until(|| flag.0.load(SeqCst) == 1);
             });
         });
     }

@@ -98,14 +98,6 @@ fn one_item_wakes_one_task_and_takes_as_many_evaluations_however_many_wait() {
 }
 
 #[test]
-fn futures_that_promise_nothing_are_all_woken() {
-    let region = Region::<Stock>::default();
-    let tasks = pool(&region, 3, Options::new());
-    region.enter().unwrap().items = 1;
-    assert_eq!(woken(&tasks), [0, 1, 2]);
-}
-
-#[test]
 fn the_turn_passes_on_when_a_task_enters_is_dropped_or_is_cancelled() {
     let (region, token) = (Region::<Stock>::default(), CancelToken::new());
     let mut tasks = pool(&region, 2, QUEUED);

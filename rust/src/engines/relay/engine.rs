@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::overtaking::Overtaking;
 use super::queue::SharedQueue;
-use super::state::{ONE_READER, RESERVED, State, TASK_FIRST};
-use super::waiter::Wakeups;
-use crate::call::{Hold, Mode, Occupancy, WaiterInfo};
+use super::state::{CLAIMED, ONE_READER, RESERVED, State, TURN_OUT};
+use super::wakeups::Wakeups;
+use crate::call::{BusyHistory, Executor, Hold, Mode, Occupancy, WaiterInfo};
 use crate::sys::atomics::const_fn;
 use crate::wait::{Poller, Polling};
 
@@ -17,34 +17,66 @@ pub(crate) struct Relay {
     /// Bodies that have ended. Relaxed: only the holder writes it, and to others it is a hint.
     pub(super) exits: AtomicU32,
     pub(super) overtaking: Overtaking,
+    pub(crate) busy_history: BusyHistory,
     pub(super) queue: SharedQueue,
 }
 
 impl Relay {
     const_fn! {
-        pub(crate) fn new() -> Self {
+        pub(crate) fn new(is_fair: bool) -> Self {
+            Self::with(Overtaking::new(is_fair, 0))
+        }
+    }
+
+    const_fn! {
+        fn with(overtaking: Overtaking) -> Self {
             Self {
                 state: State::new(),
                 exits: AtomicU32::new(0),
-                overtaking: Overtaking::new(),
+                overtaking,
+                busy_history: BusyHistory::new(),
                 queue: SharedQueue::new(),
             }
         }
     }
 
+    /// What is left of it in the child of a fork.
+    pub(crate) fn after_fork(&self) -> Self {
+        Self::with(Overtaking::new(self.is_fair(), self.overtaking.forks() + 1))
+    }
+
+    #[inline]
+    pub(crate) fn is_fair(&self) -> bool {
+        self.overtaking.is_fair()
+    }
+
     #[inline]
     pub(crate) fn try_take<'r>(&self, occupancy: &'r Occupancy) -> Option<Hold<'r>> {
         let state = self.state.guess(0, occupancy);
-        if state & (RESERVED | TASK_FIRST) != 0 {
+        if state & (RESERVED | CLAIMED) != 0 {
             return None;
         }
         self.state.try_take(state, Mode::Write, occupancy)
     }
 
+    /// Whether a task of `executor` has been woken for what a newcomer with this `code` wants.
+    #[inline]
+    pub(crate) fn has_turn_for(&self, executor: Executor, code: impl FnOnce() -> usize) -> bool {
+        self.state.load() & TURN_OUT != 0 && {
+            let code = code();
+            self.queue
+                .with(&mut Wakeups::default(), |it| it.has_turn_before(executor, code, u64::MAX))
+        }
+    }
+
     pub(crate) fn dismiss_waiters(&self) -> Wakeups {
         let mut dismissed = Wakeups::default();
-        self.queue.lock().dismiss_all(&mut dismissed);
+        self.queue.with(&mut dismissed, |line| line.dismiss_all());
         dismissed
+    }
+
+    pub(crate) fn is_kept(&self) -> bool {
+        self.state.load() & (RESERVED | CLAIMED) != 0
     }
 
     pub(crate) fn is_free(&self) -> bool {
@@ -75,7 +107,9 @@ impl Relay {
     }
 
     pub(crate) fn for_each_waiter(&self, mut visit: impl FnMut(&WaiterInfo)) {
-        // One that is leaving may have gone already, and taken its guard with it.
-        self.queue.lock().for_each(|node| _ = (!node.is_leaving()).then(|| visit(&node.info)));
+        self.queue.with(&mut Wakeups::default(), |line| {
+            // One that is leaving may have gone already, and taken its guard with it.
+            line.for_each(|node| _ = (!node.mailbox.is_leaving()).then(|| visit(&node.info)));
+        });
     }
 }

@@ -1,89 +1,209 @@
-//! The steps of a call that has to wait, whether it is a thread's or a task's: take the region and
-//! test the guard, or else join the line.
+//! The one way in for a call that has to wait: take the region and test the guard, or else join the line.
 
+use std::task::Poll;
+
+use super::duty::Due;
 use super::engine::Relay;
-use super::overtaking::OVERDUE;
+use super::mailbox::Verdict;
+use super::overtaking::Entrant;
+use super::place::Place;
+use super::queue::Line;
 use super::state::{
-    HELD, ONE_READER, QUEUED, RESERVED, TASK_FIRST, UNTESTED, WAKING, WRITER_WAITS,
+    CLAIMED, GATES, HELD, QUEUED, RESERVED, TURN_OUT, UNTESTED, WAKING, WRITER_WAITS, has_room,
 };
-use super::waiter::{Node, Verdict, Waiter, WakeTask};
-use crate::call::{Call, Ended, Error, Executor, Hold, Host, Mode, Start};
+use super::waiter::Purpose;
+use crate::call::{
+    Call, Driver, Ended, Erased, Error, Executor, Hold, Host, Mode, Runtime, Start, polling_threads,
+};
+use crate::sys;
+use crate::wait::{Deadline, Poller, Polling};
 
 /// One try at getting in: what the call has, and so what it owes the other waiters.
 #[derive(Default)]
 pub(super) struct Attempt<'r> {
-    /// Why it was last woken.
-    woken: Option<Verdict>,
-    /// It must do a round, or resign to a holder who will.
-    pub(super) heir: bool,
-    pub(super) hold: Option<Hold<'r>>,
+    /// It must do a round, or resign to somebody who will.
+    heir: bool,
+    /// It has been woken, so it goes before tasks that have not.
+    pub(super) invited: bool,
+    /// It wants a share only to test its guard, and not to stay.
+    pub(super) only_tests: bool,
+    hold: Option<Hold<'r>>,
     /// It holds the baton, and has run a body.
-    pub(super) changed: bool,
+    changed: bool,
     /// It is a writer that holds a share, and found its guard true.
     blocked: bool,
 }
 
+/// The call is over, or else has to wait and its attempt still holds the region.
+type Tested<'r> = Option<Result<Hold<'r>, Ended>>;
+
 impl<'r> Attempt<'r> {
-    pub(super) fn first(start: Start<'r>) -> Self {
+    fn new(start: Start<'r>, woken: Option<Verdict>) -> Self {
         let (changed, hold) = match start {
             Start::Outside => (false, None),
             Start::GuardFalse(hold) => (false, Some(hold)),
             Start::SteppingOut(hold) => (hold.mode() == Mode::Write, Some(hold)),
         };
-        Self { hold, changed, ..Self::default() }
+        let heir = woken == Some(Verdict::Heir);
+        let invited = matches!(woken, Some(Verdict::Invited | Verdict::Expected));
+        Self { heir, invited, hold, changed, ..Self::default() }
     }
 
-    pub(super) fn after(woken: Option<Verdict>) -> Self {
-        let heir = matches!(woken, Some(Verdict::Eligible | Verdict::Untested));
-        Self { woken, heir, ..Self::default() }
-    }
-
-    /// The notes after `call` takes the region, and the mode that it takes it in, if it may.
-    fn grant(&self, call: &Call<'_, '_, impl Host>, state: u32) -> Option<(u32, Mode)> {
-        let invited = self.woken == Some(Verdict::Invited);
-        let overdue = invited && call.seniority.losses >= OVERDUE;
-        if state & RESERVED != 0 && !self.heir || state & TASK_FIRST != 0 && !overdue {
+    /// The notes after a call in `mode` takes the region, and the mode that it takes it in, if it may.
+    /// Claims and turns are not asked.
+    fn grant(&self, mode: Mode, state: u32, is_fair: bool) -> Option<(u32, Mode)> {
+        if state & RESERVED != 0 && !self.heir {
             return None;
         }
-        let notes = state & !(RESERVED | TASK_FIRST);
-        let reads = call.terms.mode == Mode::Read;
-        if state & HELD == 0 && !reads {
-            return Some((if self.heir { notes & !WAKING } else { notes }, Mode::Write));
+        if state & HELD == 0 && mode == Mode::Write {
+            let resigned = if self.heir { WAKING | RESERVED } else { 0 };
+            return Some((state & !resigned, Mode::Write));
         }
-        let shareable = state & HELD == 0 || state >= ONE_READER;
-        let admitted = state & WRITER_WAITS == 0 || self.heir || reads && invited;
-        (shareable && admitted).then_some((notes, Mode::Read))
+        let admitted = state & WRITER_WAITS == 0
+            || self.heir
+            || self.only_tests
+            || mode == Mode::Read && self.invited;
+        // In a fair region, nobody joins an heir among readers before its round.
+        let notes = if is_fair { state } else { state & !RESERVED };
+        (admitted && has_room(state, Mode::Read)).then_some((notes, Mode::Read))
+    }
+
+    /// Whether a woken task of the call's own executor may have to go first.
+    fn heeds_turns(&self, call: &Call<'_, '_, impl Host>) -> bool {
+        let terms = call.terms;
+        terms.driver != Driver::Thread
+            && terms.executor != Executor::UNKNOWN
+            && terms.mode == Mode::Write
+            && !self.invited
     }
 }
 
-/// What came of taking the region.
-pub(super) enum Turn<'r> {
-    /// The call is over.
-    Ends(Result<Hold<'r>, Ended>),
-    /// It has to wait, and its attempt still holds the region.
-    Waits,
+impl<'r> Place<'r> {
+    /// Enters if the call can. If not, it stands in line, and will be woken when another poll is due.
+    pub(crate) fn poll(
+        &mut self,
+        call: &mut Call<'r, '_, impl Host>,
+        start: Start<'r>,
+    ) -> Poll<Result<Hold<'r>, Ended>> {
+        if !self.has_news() && self.is_on_heap() {
+            self.look(call);
+        }
+        // A call does not hold back for a claim beyond its own time.
+        let has_last_try = || self.next_look != Deadline::NEVER && call.terms.deadline.has_passed();
+        if !self.has_news() && !has_last_try() {
+            return Poll::Pending;
+        }
+        // A turn or a claim holds others back until the call is inside, or in line again.
+        let expected = (self.verdict() == Some(Verdict::Expected)).then(|| self.ticket.take());
+        if expected.is_some() {
+            self.note_verdict(call, Some(Verdict::Expected));
+        } else if !self.try_to_leave(call) {
+            return Poll::Pending;
+        }
+        let result = match self.woken.take() {
+            Some(Verdict::Served) => Err(Ended::Served).into(),
+            Some(Verdict::Failed) => Err(Ended::Failed).into(),
+            Some(Verdict::Dismissed) if call.is_shut_out() => Err(Error::Closed.into()).into(),
+            woken => self.enter_or_join(call, Attempt::new(start, woken)),
+        };
+        self.owes_reopening &= !matches!(result, Poll::Ready(Ok(_) | Err(Ended::Served)));
+        expected.flatten().into_iter().for_each(|ticket| _ = self.take_out(call, ticket));
+        result
+    }
+
+    fn enter_or_join(
+        &mut self,
+        call: &mut Call<'r, '_, impl Host>,
+        mut attempt: Attempt<'r>,
+    ) -> Poll<Result<Hold<'r>, Ended>> {
+        let relay = self.relay;
+        // A holder from the same runtime cannot run while this thread spins with the host's lock. And
+        // whoever spins has no place in line, which a fair region has promised.
+        if call.host.runtime() == Runtime::NATIVE && !relay.is_fair() {
+            let spun = match call.terms.driver {
+                Driver::Thread if self.is_on_heap() || call.seniority.since.is_some() => None,
+                Driver::Thread => relay.spin_as_thread(call, &mut attempt),
+                _ => relay.spin_as_task(call, &mut attempt),
+            };
+            if let Some(result) = spun {
+                return Poll::Ready(result);
+            }
+        }
+        loop {
+            if attempt.hold.is_none()
+                && let Some(Some(result)) = relay.take_and_test(call, &mut attempt)
+            {
+                return Poll::Ready(result);
+            }
+            if self.join(call, &mut attempt)? {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    /// Puts the call in the queue, unless it must stop. Either way it then owes nothing.
+    /// `Ok(false)` means that nothing was done, because the call may be able to enter after all.
+    fn join(
+        &mut self,
+        call: &mut Call<'r, '_, impl Host>,
+        attempt: &mut Attempt<'r>,
+    ) -> Result<bool, Error> {
+        let (relay, own_reason) = (self.relay, call.own_reason_to_stop());
+        let joined =
+            self.stand(call, (tested_in_line(call), Purpose::Enter), |line, node, call| {
+                // Asked under the lock: the closer either finds this waiter, or has been seen here.
+                let stop = call.is_shut_out().then_some(Error::Closed).or(own_reason);
+                let (state, mut due) = (relay.state.load(), Due::Nothing);
+                // Whatever holds it back sees to a round when it ends (R7, R8).
+                let is_held_back =
+                    || state & GATES != 0 && relay.holds_back(line, call, attempt, node.code);
+                if attempt.hold.is_none() && (attempt.heir || stop.is_none() && !is_held_back()) {
+                    if attempt.grant(call.terms.mode, state, relay.is_fair()).is_some() {
+                        return (Ok(false), due);
+                    }
+                    due = if attempt.heir { Due::Resignation } else { Due::Arrival };
+                }
+                if stop.is_none() {
+                    let notes =
+                        if attempt.blocked { QUEUED | UNTESTED | WRITER_WAITS } else { QUEUED };
+                    if state & notes != notes {
+                        relay.state.set(notes);
+                    }
+                    node.queued.untested.set(attempt.hold.is_none() || attempt.blocked);
+                    line.push(node);
+                }
+                (stop.map_or(Ok(true), Err), due)
+            });
+        if joined != Ok(false) {
+            relay.step_back(call, attempt);
+        }
+        joined
+    }
+}
+
+/// A call that does not wait for its guard is to be woken whatever that says.
+pub(super) fn tested_in_line<'a>(call: &Call<'_, 'a, impl Host>) -> Erased<'a> {
+    if call.terms.only_if { Erased::UNGUARDED } else { call.request }
 }
 
 impl Relay {
     /// Takes the region if the call may, and tests its guard. The attempt holds nothing yet.
-    pub(super) fn try_turn<'r>(
+    fn take_and_test<'r>(
         &self,
         call: &Call<'r, '_, impl Host>,
         attempt: &mut Attempt<'r>,
-    ) -> Option<Turn<'r>> {
+    ) -> Option<Tested<'r>> {
         let hold = self.take(call, attempt)?;
         let tested = call.test(&hold);
         if tested == Ok(true) && hold.mode() == call.terms.mode {
             if attempt.heir {
                 self.invite_readers(&hold, call.host);
             }
-            return Some(Turn::Ends(Ok(hold)));
+            return Some(Some(Ok(hold)));
         }
         attempt.hold = Some(hold);
         attempt.blocked = tested == Ok(true);
-        let Err(ended) = tested else { return Some(Turn::Waits) };
-        self.step_back(call, attempt);
-        Some(Turn::Ends(Err(ended)))
+        Some(tested.inspect_err(|_| self.step_back(call, attempt)).err().map(Err))
     }
 
     /// Takes the region and occupies it, if the call may.
@@ -92,30 +212,71 @@ impl Relay {
         call: &Call<'r, '_, impl Host>,
         attempt: &mut Attempt<'r>,
     ) -> Option<Hold<'r>> {
-        let grant = |state| attempt.grant(call, state).map(|(notes, mode)| (notes, Some(mode)));
-        let hold = self.state.update_and_take(call.occupancy, grant)?;
+        let take_unless = |gates: u32| {
+            self.state.update_and_take(call.occupancy, |state| {
+                let granted = attempt.grant(call.terms.mode, state, self.is_fair());
+                granted.filter(|_| state & gates == 0).map(|(notes, mode)| (notes, Some(mode)))
+            })
+        };
+        // An heir was chosen with the claims of that time in view, and has a round to do.
+        let gates = match attempt.heeds_turns(call) {
+            _ if attempt.heir => 0,
+            true => GATES,
+            false => CLAIMED,
+        };
+        let hold = match self.state.load() & gates {
+            0 => take_unless(gates),
+            _ => self.take_through_gates(call, attempt, &|| take_unless(0)),
+        }?;
         // With the baton, the state says what is due. With a share, the heir has a round to do.
         attempt.heir &= hold.mode() == Mode::Read;
         hold.occupy();
         Some(hold)
     }
 
-    /// Makes the holder or the heir look at the queue before the region goes idle, which keeps R1.
-    /// An heir resigns by this. It fails if nobody is bound to, or the call could enter.
-    pub(super) fn request_round(
+    /// Calls `take`, unless a claim or a turn holds the call back and has not lapsed.
+    #[cold]
+    fn take_through_gates<'r>(
         &self,
+        call: &Call<'r, '_, impl Host>,
+        attempt: &Attempt<'r>,
+        take: &dyn Fn() -> Option<Hold<'r>>,
+    ) -> Option<Hold<'r>> {
+        let code = if attempt.heeds_turns(call) { call.request.code() } else { 0 };
+        loop {
+            let taken = self.change_line(call.occupancy, call.host, |line| {
+                if !self.holds_back(line, call, attempt, code) {
+                    let passed = line.oldest_claim().filter(|it| it.info.driver == Driver::Task);
+                    passed
+                        .inspect(|it| polling_threads::note_going_ahead(it.info.since, it.losses));
+                    (Some(take()), Due::Nothing)
+                } else if line.end_lapsed(call.terms.executor, None) {
+                    (None, Due::Retest)
+                } else {
+                    (Some(None), Due::Nothing)
+                }
+            });
+            if let Some(taken) = taken {
+                return taken;
+            }
+        }
+    }
+
+    fn holds_back(
+        &self,
+        line: Line<'_>,
         call: &Call<'_, '_, impl Host>,
         attempt: &Attempt<'_>,
+        code: usize,
     ) -> bool {
-        let (bound, resigned) = if attempt.heir { (HELD, WAKING) } else { (HELD | RESERVED, 0) };
-        self.state.update(|state| {
-            (state & bound != 0 && attempt.grant(call, state).is_none())
-                .then_some(state & !resigned | QUEUED | UNTESTED)
-        })
+        let entrant = Entrant::of(call, self.is_fair());
+        let has_turn = || line.has_turn_before(call.terms.executor, code, entrant.since);
+        line.claim_before(entrant).is_some()
+            || attempt.heeds_turns(call) && !entrant.is_last_try && has_turn()
     }
 
     /// Gives up whatever `attempt` holds, and starts it afresh.
-    pub(super) fn step_back(&self, call: &Call<'_, '_, impl Host>, attempt: &mut Attempt<'_>) {
+    fn step_back(&self, call: &Call<'_, '_, impl Host>, attempt: &mut Attempt<'_>) {
         if let Attempt { hold: Some(hold), heir, changed, .. } = std::mem::take(attempt) {
             if heir {
                 self.invite_readers(&hold, call.host);
@@ -124,59 +285,55 @@ impl Relay {
         }
     }
 
-    pub(super) fn waiter<'a>(
+    /// Tries for a short while without standing in line, if that is likely to pay.
+    fn spin_as_thread<'r>(
         &self,
-        call: &Call<'_, 'a, impl Host>,
-        attempt: &Attempt<'_>,
-        wake_task: Option<WakeTask>,
-    ) -> Waiter<'a> {
-        // It has lost if it was kept out, or if a guard that had been true is false again.
-        let kept_out = attempt.hold.is_none() || attempt.blocked;
-        let lost = attempt.woken.is_some() && kept_out || attempt.woken == Some(Verdict::Eligible);
-        let is_back = attempt.woken.is_none() && call.seniority.since.is_some();
-        let mut waiter = Waiter::new(call, self.address(), lost, wake_task);
-        // Tasks that are invited together come back in order, which the front of the line would reverse.
-        waiter.senior =
-            (lost || is_back) && (wake_task.is_none() || waiter.executor != Executor::UNKNOWN);
-        waiter.queued.untested.set(kept_out);
-        waiter
-    }
-
-    /// Puts the call's `node` in the queue, unless it must stop. Either way it then owes nothing.
-    /// `Ok(false)` means that nothing was done, because the call may be able to enter after all.
-    pub(super) fn join(
-        &self,
-        node: Node,
-        call: &mut Call<'_, '_, impl Host>,
-        attempt: &mut Attempt<'_>,
-    ) -> Result<bool, Error> {
-        let own_reason = call.own_reason_to_stop();
-        let queue = self.queue.lock();
-        // Asked under the lock: the closer either finds this waiter, or has been seen here.
-        let stop = call.is_shut_out().then_some(Error::Closed).or(own_reason);
-        if attempt.hold.is_none()
-            && (attempt.heir || stop.is_none())
-            && !queue.is_turn_out(node.executor) // R7
-            && !self.request_round(call, attempt)
-        {
-            return Ok(false);
+        call: &Call<'r, '_, impl Host>,
+        attempt: &mut Attempt<'r>,
+    ) -> Tested<'r> {
+        let may_be_served = call.request.delegates() && !self.overtaking.pace.is_tight();
+        let mut poller =
+            self.poller(if may_be_served { Polling::BeforeLine } else { Polling::BeforeSleep });
+        if call.reason_to_stop().is_some() || !poller.is_willing() {
+            return None;
         }
-        if stop.is_none() {
-            let notes = if attempt.blocked { QUEUED | UNTESTED | WRITER_WAITS } else { QUEUED };
-            if self.state.load() & notes != notes {
-                self.state.set(notes);
+        let mut false_at = None;
+        let mut let_go = |attempt: &mut Attempt<'_>, poller: &mut Poller| {
+            if attempt.hold.is_some() {
+                let exits = self.exits().wrapping_add(attempt.changed.into());
+                false_at = Some(exits);
+                self.step_back(call, attempt);
+                poller.tell_stuck(exits);
             }
-            call.seniority.losses = node.losses;
-            call.stand_in_line(node.info.since);
-            queue.push(node);
-        }
-        drop(queue);
-        self.step_back(call, attempt);
-        stop.map_or(Ok(true), Err)
+            false_at
+        };
+        let_go(attempt, &mut poller);
+        poller.until(
+            call.deadline,
+            || self.exits(),
+            |poller| {
+                // Nothing is gained by testing an unchanged state, or by a share that a writer cannot use.
+                let has_readers = || call.terms.mode == Mode::Write && self.readers() > 0;
+                if let_go(attempt, poller) == Some(self.exits()) || has_readers() {
+                    return None;
+                }
+                let tested = self.take_and_test(call, attempt)?;
+                let_go(attempt, poller);
+                tested
+            },
+        )
     }
 
-    /// Whether entrants are to wait a moment for an overdue task.
-    pub(super) fn is_task_first(&self) -> bool {
-        self.state.load() & TASK_FIRST != 0
+    /// A holder on another thread may be gone sooner than a task can stand in line.
+    fn spin_as_task<'r>(
+        &self,
+        call: &Call<'r, '_, impl Host>,
+        attempt: &mut Attempt<'r>,
+    ) -> Tested<'r> {
+        let is_held_elsewhere =
+            call.occupancy.writer().is_some_and(|(it, _)| it != sys::thread_id());
+        let is_gated = !attempt.invited && self.state.load() & (CLAIMED | TURN_OUT) != 0;
+        let mut poller = (is_held_elsewhere && !is_gated).then(|| self.poller(Polling::Task))?;
+        poller.until(call.deadline, || self.exits(), |_| self.take_and_test(call, attempt))?
     }
 }

@@ -3,14 +3,14 @@
 //! Every node knows the oldest waiter below it, so the oldest waiter in any range is found in
 //! O(log n) expected steps. Nothing here allocates or recurses.
 //!
-//! Of the waiters with one guard, only the oldest is in the tree. The others stand behind it in a ring,
-//! so that a pool's cost does not depend on its size.
+//! Waiters of one rank mostly stand behind the oldest of them in a ring, and only that one is in the
+//! tree. So a pool's cost does not depend on its size.
 
 use std::iter::successors;
 use std::ops::RangeInclusive;
 
-use super::waiter::{Group, Node};
-use crate::call::{Goal, Relation};
+use super::waiter::{Link, Node, Position};
+use crate::call::{Executor, Goal, Identity, Relation};
 use crate::sys::atomics::{Cell, const_fn};
 
 const LEFT: usize = 0;
@@ -18,101 +18,163 @@ const RIGHT: usize = 1;
 const OLDER: usize = 0;
 const YOUNGER: usize = 1;
 
-/// A position in the index. The waiters of one group are neighbours.
-type Rank = (Group, Option<(Relation, i64)>);
+/// The parts of the index.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Class {
+    /// Asleep, and woken with a turn.
+    TurnTaker,
+    /// Asleep, and woken in any other way.
+    Sleeper,
+    Turn,
+    Claim,
+}
 
-fn rank(node: Node) -> Rank {
-    match node.goal() {
-        Goal::Key(relation, target) => (node.group(), Some((relation, target))),
-        _ => (node.group(), None),
-    }
+/// A position in the index. Waiters that differ in the last part at most are a *group*: they share an
+/// evaluation, and are woken in the same way.
+type Rank = (Class, Executor, Identity, Option<(Relation, i64)>);
+
+/// Some neighbouring ranks.
+pub(super) type Ranks = RangeInclusive<Rank>;
+
+/// Late turns are filed under this code, which no function has.
+pub(super) const LATE: usize = usize::MAX;
+
+fn rank(node: Node<'_>) -> Rank {
+    let (class, identity) = match node.queued.position.get() {
+        Position::Claim => return (Class::Claim, node.executor, [0; 3], None),
+        Position::Turn => return *turns_for(node.executor, node.code).start(),
+        Position::LateTurn => return *turns_for(node.executor, LATE).start(),
+        _ if node.takes_turns() => (Class::TurnTaker, node.identity),
+        _ => (Class::Sleeper, node.identity),
+    };
+    let target = match node.goal() {
+        Goal::Key(relation, target) => Some((relation, target)),
+        _ => None,
+    };
+    (class, node.executor, identity, target)
+}
+
+/// From the first rank of one class and executor to the last of another.
+pub(super) fn between(first: (Class, Executor), last: (Class, Executor)) -> Ranks {
+    let highest = Some((Relation::NotEqual, i64::MAX));
+    (first.0, first.1, [0; 3], None)..=(last.0, last.1, [usize::MAX; 3], highest)
+}
+
+pub(super) fn of_classes(first: Class, last: Class) -> Ranks {
+    between((first, Executor(0)), (last, Executor(usize::MAX)))
+}
+
+pub(super) fn of_executor(class: Class, executor: Executor) -> Ranks {
+    between((class, executor), (class, executor))
+}
+
+/// The turns of `executor` that calls with this code have.
+pub(super) fn turns_for(executor: Executor, code: usize) -> Ranks {
+    let rank = (Class::Turn, executor, [code, 0, 0], None);
+    rank..=rank
 }
 
 /// The ranks of the waiters that share an evaluation with `node`.
-fn group(node: Node) -> RangeInclusive<Rank> {
+pub(super) fn group(node: Node<'_>) -> Ranks {
     match rank(node) {
-        (key, Some(_)) => {
-            (key, Some((Relation::Equal, i64::MIN)))..=(key, Some((Relation::NotEqual, i64::MAX)))
-        }
+        (.., Some(_)) => keyed(node, (Relation::Equal, i64::MIN), (Relation::NotEqual, i64::MAX)),
         guard => guard..=guard,
     }
 }
 
+fn keyed(node: Node<'_>, low: (Relation, i64), high: (Relation, i64)) -> Ranks {
+    let (class, executor, identity, _) = rank(node);
+    (class, executor, identity, Some(low))..=(class, executor, identity, Some(high))
+}
+
 /// The one that has waited longer.
-pub(super) fn older(a: Option<Node>, b: Option<Node>) -> Option<Node> {
+pub(super) fn older<'q>(a: Option<Node<'q>>, b: Option<Node<'q>>) -> Option<Node<'q>> {
     match (a, b) {
-        (Some(a), Some(b)) => Some(if (a.info.since, a) <= (b.info.since, b) { a } else { b }),
+        (Some(a), Some(b)) => Some(if b.is_older_than(a) { b } else { a }),
         _ => a.or(b),
     }
 }
 
 /// A node's place in the heap order. Stacks sit at regular distances, so the address is mixed well.
-fn priority(node: Node) -> u64 {
+fn priority(node: Node<'_>) -> u64 {
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
-    let mixed = (node.as_ptr().addr() as u64 >> 6).wrapping_mul(ODD);
+    let mixed = (node.address() as u64 >> 6).wrapping_mul(ODD);
     (mixed ^ (mixed >> 29)).wrapping_mul(ODD)
 }
 
-fn child(node: Node, side: usize) -> Option<Node> {
+fn child(node: Node<'_>, side: usize) -> Option<Node<'_>> {
     node.branches.children[side].get()
 }
 
-fn oldest_under(node: Option<Node>) -> Option<Node> {
+fn oldest_under(node: Option<Node<'_>>) -> Option<Node<'_>> {
     node?.branches.oldest.get()
 }
 
-fn recount(node: Node) {
+fn recount(node: Node<'_>) {
     let below = older(oldest_under(child(node, LEFT)), oldest_under(child(node, RIGHT)));
     node.branches.oldest.set(older(Some(node), below));
 }
 
-fn peer(node: Node, side: usize) -> Node {
+fn peer(node: Node<'_>, side: usize) -> Node<'_> {
     node.branches.peers[side].get().unwrap_or(node)
 }
 
-fn join_peers(older: Node, younger: Node) {
+fn join_peers<'q>(older: Node<'q>, younger: Node<'q>) {
     older.branches.peers[YOUNGER].set(Some(younger));
     younger.branches.peers[OLDER].set(Some(older));
 }
 
-#[repr(C)]
-pub(super) struct Index {
-    root: Cell<Option<Node>>,
+/// The next node of the tree, from left to right.
+fn after(node: Node<'_>) -> Option<Node<'_>> {
+    if let Some(right) = child(node, RIGHT) {
+        return successors(Some(right), |&node| child(node, LEFT)).last();
+    }
+    let top = successors(Some(node), |&node| {
+        node.branches.parent.get().filter(|&parent| child(parent, RIGHT) == Some(node))
+    });
+    top.last()?.branches.parent.get()
 }
 
-impl Index {
+#[repr(C)]
+pub(super) struct Index<'q> {
+    root: Link<'q>,
+}
+
+impl<'q> Index<'q> {
     const_fn! {
         pub(super) fn new() -> Self {
             Self { root: Cell::new(None) }
         }
     }
 
-    /// Visits every waiter, from the leftmost on.
-    pub(super) fn for_each(&self, mut visit: impl FnMut(Node)) {
-        let leftmost = |top: Node| successors(Some(top), |&node| child(node, LEFT)).last();
-        let mut at = self.root.get().and_then(leftmost);
-        while let Some(node) = at {
-            let next = |&at: &Node| Some(peer(at, YOUNGER)).filter(|&next| next != node);
-            successors(Some(node), next).for_each(&mut visit);
-            at = child(node, RIGHT).and_then(leftmost).or_else(|| {
-                let is_right_child = |node: Node| {
-                    node.branches.parent.get().filter(|&parent| child(parent, RIGHT) == Some(node))
-                };
-                successors(Some(node), |&node| is_right_child(node)).last()?.branches.parent.get()
-            });
+    /// The leftmost waiter in `ranks`.
+    pub(super) fn first_in(&self, ranks: &Ranks) -> Option<Node<'q>> {
+        let (mut first, mut below) = (None, self.root.get());
+        while let Some(node) = below {
+            let is_too_low = rank(node) < *ranks.start();
+            first = if is_too_low { first } else { below };
+            below = child(node, if is_too_low { RIGHT } else { LEFT });
+        }
+        first.filter(|&node| rank(node) <= *ranks.end())
+    }
+
+    /// Visits every waiter in `ranks`.
+    pub(super) fn for_each_in(&self, ranks: &Ranks, mut visit: impl FnMut(Node<'q>)) {
+        let next = |&node: &Node<'q>| after(node).filter(|&next| rank(next) <= *ranks.end());
+        for first in successors(self.first_in(ranks), next) {
+            let next = |&at: &Node<'q>| Some(peer(at, YOUNGER)).filter(|&next| next != first);
+            successors(Some(first), next).for_each(&mut visit);
         }
     }
 
-    /// The oldest waiter that shares an evaluation with `node`.
-    pub(super) fn oldest_of_group(&self, node: Node) -> Option<Node> {
-        self.oldest_in(&group(node))
-    }
-
-    /// The oldest waiter on `key` whose target, under `relation`, is met by `value`.
-    pub(super) fn oldest_met(&self, key: Group, relation: Relation, value: i64) -> Option<Node> {
-        let between = |low, high| {
-            self.oldest_in(&((key, Some((relation, low)))..=(key, Some((relation, high)))))
-        };
+    /// The oldest waiter on `leader`'s key whose target, under `relation`, is met by `value`.
+    pub(super) fn oldest_met(
+        &self,
+        leader: Node<'q>,
+        relation: Relation,
+        value: i64,
+    ) -> Option<Node<'q>> {
+        let between = |low, high| self.oldest_in(&keyed(leader, (relation, low), (relation, high)));
         match relation {
             Relation::Equal => between(value, value),
             Relation::AtLeast => between(i64::MIN, value),
@@ -124,7 +186,7 @@ impl Index {
         }
     }
 
-    fn oldest_in(&self, range: &RangeInclusive<Rank>) -> Option<Node> {
+    pub(super) fn oldest_in(&self, range: &Ranks) -> Option<Node<'q>> {
         let mut top = self.root.get()?;
         loop {
             let rank = rank(top);
@@ -152,32 +214,24 @@ impl Index {
         oldest
     }
 
-    /// Adds `node`, and returns the waiter that was the oldest of its group until now.
-    pub(super) fn insert(&self, node: Node) -> Option<Node> {
-        let oldest = self.oldest_of_group(node);
-        let Some(first) = oldest.filter(|_| rank(node).1.is_none()) else {
-            self.plant(node);
-            return oldest;
-        };
-        let is_behind = |other| older(Some(other), Some(node)) == Some(other);
-        let is_first = !is_behind(first);
-        // A newcomer is among the youngest, and one that has lost is among the oldest. So the search
-        // goes from both ends at once, and is short.
-        let (mut early, mut before) = (first, peer(first, OLDER));
-        while !is_first && !is_behind(before) {
-            before = if is_behind(peer(early, YOUNGER)) { peer(before, OLDER) } else { early };
-            early = peer(early, YOUNGER);
-        }
-        join_peers(node, peer(before, YOUNGER));
-        join_peers(before, node);
-        if is_first {
+    /// Adds `node`. Its position must not change its rank until it has been removed.
+    pub(super) fn insert(&self, node: Node<'q>) {
+        let own = rank(node);
+        join_peers(node, node);
+        // A newcomer is the youngest of its rank, and one that has lost is usually the oldest.
+        let first = self.oldest_in(&(own..=own));
+        let fits =
+            |&first: &Node<'q>| node.is_older_than(first) || peer(first, OLDER).is_older_than(node);
+        let Some(first) = first.filter(fits) else { return self.plant(node) };
+        join_peers(peer(first, OLDER), node);
+        join_peers(node, first);
+        if node.is_older_than(first) {
             self.uproot(first);
             self.plant(node);
         }
-        oldest
     }
 
-    pub(super) fn remove(&self, node: Node) {
+    pub(super) fn remove(&self, node: Node<'q>) {
         let next = peer(node, YOUNGER);
         join_peers(peer(node, OLDER), next);
         if oldest_under(Some(node)).is_some() {
@@ -189,7 +243,7 @@ impl Index {
     }
 
     /// Puts `node` in the tree.
-    fn plant(&self, node: Node) {
+    fn plant(&self, node: Node<'q>) {
         let (own_rank, mut parent, mut side) = (rank(node), None, LEFT);
         let mut below = self.root.get();
         while let Some(at) = below {
@@ -213,7 +267,7 @@ impl Index {
     }
 
     /// Takes `node` out of the tree.
-    fn uproot(&self, node: Node) {
+    fn uproot(&self, node: Node<'q>) {
         while let (Some(left), Some(right)) = (child(node, LEFT), child(node, RIGHT)) {
             self.rotate(node, if priority(left) > priority(right) { left } else { right });
         }
@@ -227,7 +281,7 @@ impl Index {
     }
 
     /// Lifts `node` above its `parent`.
-    fn rotate(&self, parent: Node, node: Node) {
+    fn rotate(&self, parent: Node<'q>, node: Node<'q>) {
         let (side, other) =
             if child(parent, LEFT) == Some(node) { (LEFT, RIGHT) } else { (RIGHT, LEFT) };
         self.replace(parent, Some(node));
@@ -238,7 +292,7 @@ impl Index {
     }
 
     /// Hangs `new` where `old` hangs.
-    fn replace(&self, old: Node, new: Option<Node>) {
+    fn replace(&self, old: Node<'q>, new: Option<Node<'q>>) {
         let parent = old.branches.parent.get();
         let side = if parent.is_some_and(|parent| child(parent, LEFT) == Some(old)) {
             LEFT
@@ -248,7 +302,7 @@ impl Index {
         self.attach(parent, side, new);
     }
 
-    fn attach(&self, parent: Option<Node>, side: usize, node: Option<Node>) {
+    fn attach(&self, parent: Option<Node<'q>>, side: usize, node: Option<Node<'q>>) {
         match parent {
             Some(parent) => parent.branches.children[side].set(node),
             None => self.root.set(node),

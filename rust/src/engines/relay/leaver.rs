@@ -1,9 +1,10 @@
 //! The way out: test the waiters, serve those that delegated, choose an heir, release.
 
 use super::engine::Relay;
+use super::mailbox::Verdict;
 use super::round::{Round, Search};
-use super::state::{HELD, QUEUED, RESERVED, STALE, UNTESTED, WAKING};
-use super::waiter::{Verdict, Wakeup};
+use super::state::{CLAIMED, HELD, QUEUED, RESERVED, STALE, UNTESTED, WAKING};
+use super::wakeups::Served;
 use crate::call::{Hold, Host, Mode};
 use crate::sys;
 
@@ -27,6 +28,7 @@ impl Relay {
 
     #[inline(never)]
     fn give_up_share(&self, share: Hold<'_>, host: &impl Host) {
+        self.busy_history.note_readers_exit();
         if let Some(baton) = self.state.give_up_share(share) {
             self.pass_on(baton, false, host);
         }
@@ -41,7 +43,7 @@ impl Relay {
             if state & WAKING != 0 {
                 // The heir will do the round. This keeps R3.
                 next |= if self.overtaking.spend_grace() { RESERVED } else { 0 };
-            } else if next & (STALE | UNTESTED) != 0 {
+            } else if next & (STALE | UNTESTED | CLAIMED) != 0 {
                 return self.serve(baton, next & STALE != 0, host);
             }
             match self.state.release(baton, state, next) {
@@ -57,47 +59,43 @@ impl Relay {
         let mut search = Search::new(stale);
         // The waiter that was served last may be the region's last user, and free it on waking. So
         // it sleeps on until another has been chosen in its place, or the baton is gone (R4).
-        let mut served: Option<Wakeup> = None;
-        let heir = loop {
+        let mut served: Option<Served> = None;
+        loop {
             baton.occupy();
             match self.round(&baton, &mut search, host) {
-                Round::Chose(Verdict::Served, chosen) => {
-                    if let Some(earlier) = served.take() {
-                        earlier.send();
-                    }
+                Round::Chose { verdict: Verdict::Served, .. } => {
+                    let chosen = search.wakeups.take_chosen().expect("it has just been chosen");
+                    served.take().into_iter().for_each(Served::send);
                     served = Some(host.detached(|| chosen.run_body(&baton)));
                     self.count_exit();
                     baton.occupancy().end_wait(true);
-                    search.stale = true;
+                    search.is_stale = true;
                 }
-                Round::Chose(_, heir) => {
-                    let has_grace = self.overtaking.grant_grace(heir.0.losses);
-                    let reserved = if has_grace || search.invited_overdue() { 0 } else { RESERVED };
-                    self.end_search(baton, &search, WAKING | reserved); // R2
-                    break Some(heir);
+                Round::Chose { is_kept, left_over, .. } => {
+                    self.overtaking.begin_grace();
+                    let reserved = if is_kept { RESERVED } else { 0 };
+                    self.end_search(baton, WAKING | reserved | left_over); // R2
+                    break;
                 }
                 Round::Quiet => {
-                    search.stale = false;
-                    match self.end_search(baton, &search, 0) {
-                        Some(kept) => baton = kept,
-                        None => break None,
-                    }
+                    search.is_stale = false;
+                    let Some(kept) = self.end_search(baton, 0) else { break };
+                    baton = kept;
                 }
                 Round::Again | Round::WriterWaits => {}
             }
-        };
-        heir.into_iter().chain(served).for_each(Wakeup::send);
-        search.tasks.send();
+        }
+        served.into_iter().for_each(Served::send);
+        search.wakeups.send();
     }
 
-    /// Gives up the baton, but hands it back if there is no `heir` and a waiter has come untested.
-    fn end_search<'r>(&self, mut baton: Hold<'r>, search: &Search, heir: u32) -> Option<Hold<'r>> {
+    /// Gives up the baton with these `notes` for an heir. If there is none, and a waiter has come
+    /// untested, it hands the baton back.
+    fn end_search<'r>(&self, mut baton: Hold<'r>, notes: u32) -> Option<Hold<'r>> {
         baton.vacate();
-        let stale = if search.stale { STALE } else { 0 };
         let mut state = self.state.load();
-        while heir != 0 || state & UNTESTED == 0 {
-            let next = state & !STALE | heir | stale;
-            (baton, state) = self.state.release(baton, state, next).err()?;
+        while notes != 0 || state & UNTESTED == 0 {
+            (baton, state) = self.state.release(baton, state, state & !STALE | notes).err()?;
         }
         Some(baton)
     }

@@ -1,71 +1,127 @@
-//! The counts that bound how often a waiter is passed over.
+//! The rule on overtaking, and every number that it has.
+//!
+//! Newcomers may overtake a waiter until it has *lost*: it was woken and did not get in, or it is still
+//! on its way after [`GRACE`] entries. From then on the region is kept for it whenever its guard is
+//! true. A fair region is kept for every waiter from the start.
+//!
+//! A thread that sleeps in one region's line is sure to come, so the region is simply `RESERVED` for
+//! it. Any other waiter may be busy elsewhere for good. It gets a *claim*, which holds back those who
+//! came after it, but only for a *lease*.
 
+use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU16};
 
-use crate::wait::{Pace, Timeout};
-
-/// After this many losses, a task is *overdue*, and others let it enter first.
-pub(super) const OVERDUE: u8 = 2;
-
-/// How long an entrant waits for an overdue task. A loop that polls within this time cannot have its
-/// tasks starved, and a task that never comes costs this once.
-const TASK_FIRST_NANOS: u64 = 50_000_000;
-
-/// How hard others try to let an overdue task enter first.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Urgency {
-    /// How often the task has lost.
-    pub(crate) losses: u8,
-    /// How often the time has been doubled, for a task that needs other regions to come free too.
-    pub(crate) doublings: u8,
-}
-
-impl Urgency {
-    /// Both counts stop here, so that they share a byte.
-    const MOST: u8 = 15;
-
-    pub(crate) fn is_overdue(self) -> bool {
-        self.losses >= OVERDUE
-    }
-
-    /// How long an entrant holds back.
-    pub(crate) fn time(self) -> Timeout {
-        Timeout::from_nanos(TASK_FIRST_NANOS << self.doublings.min(Self::MOST))
-    }
-
-    /// How often a task with no timer yields instead.
-    pub(super) fn yields(self) -> u32 {
-        4u32.saturating_pow(self.losses.saturating_sub(OVERDUE).into())
-    }
-}
+use crate::call::{Call, Driver, Host, Span, WaiterInfo, polling_threads};
+use crate::wait::Pace;
 
 /// How many entries may overtake an heir that has not lost yet. This many of the shortest entries
 /// take about a time slice, so the region seldom stands idle for a thread that has no CPU.
 const GRACE: u16 = if cfg!(loom) { 1 } else { 32_768 };
 
-/// Relaxed: only the region's holder writes the grace, and the rest are hints.
+/// For how many nanoseconds a claim holds others back, once the region is free for it. It doubles each
+/// time that the waiter comes too late, so a slow one gets in too.
+pub(crate) fn lease(span: Span, lapses: u8, is_fair: bool) -> u64 {
+    let first: u64 = match span {
+        // Only a waiter that has stopped should ever lose its place here.
+        _ if is_fair => 1_000_000_000,
+        // The region idles while the call waits for others, whose holders may need this one. It is the
+        // least that an event loop's timer can do.
+        Span::All => 1_000_000,
+        // A few time slices: what a thread or a loop that is alive may need to get a CPU.
+        Span::One | Span::Any => 20_000_000,
+    };
+    first << lapses.min(24)
+}
+
+/// A try is let past a claim, since it cannot wait for the lease to end. Once the waiter has lost this
+/// often, tries are what starves it.
+const LOSSES_TO_TRIES: u8 = 8;
+
+/// One who wants to get past a claim.
+#[derive(Clone, Copy)]
+pub(super) struct Entrant {
+    /// When it first stood in line, or the latest time if it has not.
+    pub(super) since: u64,
+    /// The thread that sleeps if it is held back.
+    pub(super) blocks: Option<usize>,
+    pub(super) blocks_poller: bool,
+    /// Its time is up, and the region is not a fair one.
+    pub(super) is_last_try: bool,
+}
+
+impl Entrant {
+    pub(super) fn of(call: &Call<'_, '_, impl Host>, is_fair: bool) -> Self {
+        let blocks = (call.terms.driver == Driver::Thread).then(crate::sys::thread_id);
+        Self {
+            since: call.seniority.since.unwrap_or(u64::MAX),
+            blocks,
+            blocks_poller: blocks.is_some() && polling_threads::includes_this_one(),
+            is_last_try: !is_fair && call.terms.end().has_passed(),
+        }
+    }
+
+    /// Whether it has to wait for the claim of `claimant`, which has had these `losses`.
+    pub(super) fn yields_to(self, claimant: &WaiterInfo, losses: u8) -> bool {
+        let may_have_to_poll_it = self.blocks == Some(claimant.thread)
+            || self.blocks_poller && claimant.driver == Driver::Task;
+        claimant.since < self.since
+            && !may_have_to_poll_it
+            && !(self.is_last_try && losses < LOSSES_TO_TRIES)
+    }
+}
+
+/// What it has cost to keep the region for a waiter whose guard no leaver can test.
+///
+/// Such a guard may stay false for hours. So the region is kept for a run of looks, which is long enough
+/// to see through a cycle of several bodies, and then the waiter rests.
+#[derive(Default)]
+pub(super) struct BlindLooks {
+    count: u8,
+    nanos: u64,
+    pub(super) rests_until: u64,
+}
+
+impl BlindLooks {
+    const RUN: u8 = 16;
+    /// So they take less than an eighth of the region's time.
+    const REST: u64 = 8;
+
+    pub(super) fn note(&mut self, woken_at: u64, now: u64) {
+        self.count += 1;
+        self.nanos += now.saturating_sub(woken_at);
+        if self.count == Self::RUN {
+            *self = Self { rests_until: now + Self::REST * self.nanos, ..Self::default() };
+        }
+    }
+}
+
+/// Relaxed: only the region's holder writes the grace, and the pace is a hint.
 #[repr(C)]
 pub(super) struct Overtaking {
     /// How many more entries may overtake the heir.
     grace: AtomicU16,
-    /// The [`Urgency`] of the overdue task that was invited last.
-    urgency: AtomicU8,
     /// How fast running threads go past the waiters. Pollers write this one.
     pub(super) pace: Pace,
+    /// The low bit says that the region is fair. The rest counts the forks that it has been through.
+    kind: u8,
 }
 
 impl Overtaking {
-    pub(super) const fn new() -> Self {
-        Self { grace: AtomicU16::new(0), urgency: AtomicU8::new(0), pace: Pace::new() }
+    pub(super) const fn new(is_fair: bool, forks: u8) -> Self {
+        Self { grace: AtomicU16::new(0), pace: Pace::new(), kind: forks << 1 | is_fair as u8 }
     }
 
-    /// Starts the grace of an heir, and returns whether it has any. Each of its `losses` divides
-    /// that by 32, so that long bodies cannot make a long wait of it.
-    pub(super) fn grant_grace(&self, losses: u8) -> bool {
-        let entries = GRACE.checked_shr(5 * u32::from(losses)).unwrap_or(0);
-        self.grace.store(entries, Relaxed);
-        entries > 0
+    #[inline]
+    pub(super) fn is_fair(&self) -> bool {
+        self.kind & 1 != 0
+    }
+
+    pub(super) fn forks(&self) -> u8 {
+        self.kind >> 1
+    }
+
+    pub(super) fn begin_grace(&self) {
+        self.grace.store(GRACE, Relaxed);
     }
 
     /// Counts one entry ahead of the heir, and returns whether that was the last.
@@ -74,14 +130,5 @@ impl Overtaking {
         let left = self.grace.load(Relaxed).saturating_sub(1);
         self.grace.store(left, Relaxed);
         left == 0
-    }
-
-    pub(super) fn note_overdue_task(&self, Urgency { losses, doublings }: Urgency) {
-        self.urgency.store(doublings.min(Urgency::MOST) << 4 | losses.min(Urgency::MOST), Relaxed);
-    }
-
-    pub(super) fn urgency(&self) -> Urgency {
-        let both = self.urgency.load(Relaxed);
-        Urgency { losses: both & Urgency::MOST, doublings: both >> 4 }
     }
 }

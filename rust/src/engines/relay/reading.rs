@@ -5,8 +5,8 @@
 
 use super::engine::Relay;
 use super::round::{ROUNDS, Round, Search};
-use super::state::{ONE_READER, RESERVED, STALE, TASK_FIRST, UNTESTED, WAKING, WRITER_WAITS};
-use crate::call::{Call, Hold, Host, Mode, Occupancy};
+use super::state::{CLAIMED, ONE_READER, RESERVED, STALE, UNTESTED, WAKING, WRITER_WAITS};
+use crate::call::{Hold, Host, Mode, Occupancy};
 use crate::wait::give_way_to_brief_readers;
 
 impl Relay {
@@ -17,7 +17,7 @@ impl Relay {
             give_way_to_brief_readers(|| self.readers() == 0);
             state = self.state.load();
         }
-        if state & (RESERVED | TASK_FIRST | WRITER_WAITS) != 0 {
+        if state & (RESERVED | CLAIMED | WRITER_WAITS) != 0 {
             return None;
         }
         self.state.try_take(state, Mode::Read, occupancy)
@@ -25,46 +25,26 @@ impl Relay {
 
     /// Does an heir's duty among readers, and ends its time as the heir: invites the eligible
     /// readers that are ahead of every eligible writer. Only the heir may call it (R6).
+    ///
+    /// In a fair region an invitation is not enough, so the next reader becomes the heir in its turn.
     pub(super) fn invite_readers(&self, share: &Hold<'_>, host: &impl Host) {
-        let mut search = Search::new(true);
+        let mut search = Search::new(self.state.load() & STALE != 0);
         loop {
-            let spent = search.rounds >= ROUNDS;
-            let verdict = match self.round(share, &mut search, host) {
-                Round::Quiet => 0,
-                Round::WriterWaits => STALE | WRITER_WAITS,
-                _ => continue,
+            let (notes, is_final) = match self.round(share, &mut search, host) {
+                Round::Quiet => (0, false),
+                // In the end the last reader will look.
+                Round::WriterWaits => (STALE | WRITER_WAITS, search.rounds >= ROUNDS),
+                Round::Chose { left_over, .. } => (WAKING | RESERVED | left_over, true),
+                Round::Again => continue,
             };
-            // If somebody came or went meanwhile, look again. In the end the last reader will.
+            // If somebody came or went meanwhile, look again.
             let resign = |state: u32| {
-                (spent || state & UNTESTED == 0).then_some(state & !(WAKING | STALE) | verdict)
+                let next = state & !(WAKING | RESERVED | STALE) | notes;
+                (is_final || state & UNTESTED == 0).then_some(next)
             };
             if self.state.update(resign) {
-                return search.tasks.send();
+                return search.wakeups.send();
             }
-        }
-    }
-
-    /// Lets in the readers that a writer kept out, when that writer gives up.
-    pub(crate) fn reopen_to_readers(&self, call: &Call<'_, '_, impl Host>) {
-        if call.terms.mode == Mode::Read || call.seniority.since.is_none() {
-            return;
-        }
-        // Under the lock, so that a round sees this before it ends or not at all.
-        let queue = self.queue.lock();
-        let share = self.state.update_and_take(call.occupancy, |state| {
-            match state & (WRITER_WAITS | WAKING) {
-                // There is no heir, so this thread becomes it.
-                WRITER_WAITS => Some((state | WAKING, Some(Mode::Read))),
-                WAKING if state < ONE_READER => None,
-                0 => None,
-                _ => Some((state | UNTESTED, None)),
-            }
-        });
-        drop(queue);
-        if let Some(share) = share {
-            share.occupy();
-            self.invite_readers(&share, call.host);
-            self.leave(share, false, call.host);
         }
     }
 }

@@ -1,221 +1,269 @@
 //! One pass through the queue, in search of a waiter that can go.
 
+use std::ops::ControlFlow::{self, Break, Continue};
+
 use super::engine::Relay;
-use super::overtaking::{OVERDUE, Urgency};
-use super::queue::{Queue, Run};
-use super::state::{QUEUED, UNTESTED, WRITER_WAITS};
-use super::waiter::{Node, Verdict, Wakeup, Wakeups};
-use crate::call::{Executor, Hold, Host, Mode};
+use super::mailbox::{KEPT_BLINDLY, Verdict};
+use super::queue::Line;
+use super::run::{Answer, Run};
+use super::state::{CLAIMED, QUEUED, STALE, TURN_OUT, UNTESTED, WRITER_WAITS};
+use super::waiter::{Node, Position, Purpose};
+use super::wakeups::Wakeups;
+use crate::call::{Hold, Host, Mode};
 use crate::sys;
 
 /// How many rounds one thread does for others, which bounds how long its own exit takes. A round runs
 /// at most one delegated body.
 pub(super) const ROUNDS: u32 = if cfg!(loom) { 2 } else { 64 };
 
-/// How many waiters ahead a leaver asks for memory. Each is on a page of its own, and a miss takes
-/// about as long as this many simple guards.
-const PREFETCH_DISTANCE: usize = 8;
-
 /// What a thread knows and owes while it does rounds.
 pub(super) struct Search {
-    /// Any guard may be true. Otherwise only the waiters that came untested need a look.
-    pub(super) stale: bool,
-    /// The most losses among the tasks that it has invited.
-    most_losses: u8,
-    /// It has invited an overdue task, and has yet to make others hold back.
-    owes_claim: bool,
-    pub(super) tasks: Wakeups,
+    /// Any guard may be true. Otherwise only the groups that are marked as untested need a look.
+    pub(super) is_stale: bool,
+    pub(super) wakeups: Wakeups,
     pub(super) rounds: u32,
 }
 
 impl Search {
-    pub(super) fn new(stale: bool) -> Self {
-        Self { stale, most_losses: 0, owes_claim: false, tasks: Wakeups::default(), rounds: 0 }
-    }
-
-    pub(super) fn invited_overdue(&self) -> bool {
-        self.most_losses >= OVERDUE
-    }
-
-    fn invite(&mut self, wakeup: Option<Wakeup>) {
-        let losses = wakeup.as_ref().map_or(0, |it| it.0.losses);
-        self.most_losses = self.most_losses.max(losses);
-        self.owes_claim |= losses >= OVERDUE;
-        self.tasks.add(wakeup);
+    pub(super) fn new(is_stale: bool) -> Self {
+        Self { is_stale, wakeups: Wakeups::default(), rounds: 0 }
     }
 }
 
 /// How a round ended.
 pub(super) enum Round {
-    /// Every waiter that is left has a false guard.
+    /// Every waiter that is left has a false guard, or waits for a turn or a claim to end.
     Quiet,
     /// A waiter is out of the queue, to be served or to be the heir.
-    Chose(Verdict, Wakeup),
+    Chose {
+        verdict: Verdict,
+        /// Nobody may overtake it.
+        is_kept: bool,
+        /// The notes that say what an heir's own round has to test.
+        left_over: u32,
+    },
     /// A writer is eligible, and has to wait for the readers.
     WriterWaits,
     /// There is more to do.
     Again,
 }
 
-/// What a round learnt from a waiter's guard or key.
-#[derive(Clone, Copy)]
-enum Answer {
-    Value(i64),
-    Failed,
-    /// It has to test itself.
-    Unknown,
-}
+/// The round ends, or goes on at this leader.
+type Next<'q> = ControlFlow<Round, Option<Node<'q>>>;
 
-impl Answer {
-    /// Who in `leader`'s group is to be woken.
-    fn pick(self, queue: &Queue, leader: Node) -> Option<Node> {
-        match self {
-            Self::Value(value) => queue.eligible(leader, value),
-            _ => Some(leader),
-        }
-    }
+/// A round that is under way.
+struct Pass<'a> {
+    relay: &'a Relay,
+    held: Mode,
+    is_stale: bool,
+    /// It leaves the testing to the waiters.
+    is_spent: bool,
+    has_skipped: bool,
+    /// In a fair region, when the oldest eligible waiter so far came, and its group's answer. That
+    /// group has been moved to the front.
+    oldest: Option<(u64, Answer)>,
 }
 
 impl Relay {
     /// Tests the groups in order, up to the first with an eligible member that cannot just be
-    /// invited. Once the search has done its share of rounds, it leaves the testing to the waiters.
+    /// invited. A fair region goes on for as long as an older waiter might be eligible too.
     ///
-    /// With a share, which has to be the heir's (R6), it invites readers and chooses no heir.
+    /// With a share, which has to be the heir's (R6), it wakes no writer.
     pub(super) fn round(&self, hold: &Hold<'_>, search: &mut Search, host: &impl Host) -> Round {
-        let spent = search.rounds >= ROUNDS;
+        let (held, is_stale, is_spent) = (hold.mode(), search.is_stale, search.rounds >= ROUNDS);
+        let mut pass =
+            Pass { relay: self, held, is_stale, is_spent, has_skipped: false, oldest: None };
         search.rounds = search.rounds.saturating_add(1);
-
-        let mut queue = self.queue.lock();
-        search.stale |= queue.take_turn_ended(); // R7
-        let mut next = queue.admit_arrivals(search.stale);
-        // A round that is not stale looks at one arrival, and there may be others.
-        let mut round = if search.stale || next.is_none() { Round::Quiet } else { Round::Again };
-        if matches!(round, Round::Quiet) && self.state.load() & UNTESTED != 0 {
-            self.state.clear(UNTESTED);
-        }
-
-        // Whether every group so far has been left to a turn. If so, later exits need no round.
-        let mut all_have_turns = search.stale;
-        while let Some(first) = next {
-            if queue.is_turn_out(first.executor) {
-                first.queued.untested.set(false);
-                next = queue.leader_after(first).filter(|_| search.stale);
-                continue;
-            }
-            let (mut leader, mut answer) = (first, Answer::Unknown);
-            // Only a task that was forgotten can be left behind by a move, with a dangling request.
-            if !spent && first.region == self.address() {
-                let run = queue.begin_run(first);
-                drop(queue); // R5
-                (leader, answer) = test(&run, hold, host);
-                queue = self.queue.lock();
-                if !queue.end_run(run, &mut search.tasks) {
-                    return Round::Again;
+        let mut tested = None;
+        loop {
+            let step = self.queue.with(&mut search.wakeups, |line| {
+                pass.go_on(line, tested.take()).map_break(|round| pass.end(line, round))
+            });
+            match step {
+                Continue(run) => tested = Some(run.test(hold, host)), // R5
+                Break(round) => {
+                    search.is_stale = pass.is_stale;
+                    return round;
                 }
             }
-            next = queue.leader_after(leader).filter(|_| search.stale);
-            let (is_alone, executor) = (leader == first, leader.executor);
-            let end = self.act_on(answer, leader, &queue, hold.mode(), search);
-            // Under the lock, so that a task which gives up at once still takes the claim away.
-            if std::mem::take(&mut search.owes_claim) && hold.mode() == Mode::Write {
-                self.claim(Urgency { losses: search.most_losses, doublings: 0 });
-            }
-            all_have_turns &= is_alone && end.is_none() && queue.is_turn_out(executor);
-            if let Some(end) = end {
-                round = end;
-                break;
-            }
         }
+    }
+}
 
-        if queue.is_empty() {
-            self.state.clear(QUEUED | UNTESTED);
-        } else if all_have_turns && queue.is_unchanged() {
-            self.state.clear(QUEUED);
+impl Pass<'_> {
+    /// Acts on what has been `tested`, and finds what to test next.
+    fn go_on(&mut self, line: Line<'_>, tested: Option<Run>) -> ControlFlow<Round, Run> {
+        let mut next = match tested.map(|run| line.end_run(run)) {
+            None => self.begin(line),
+            Some(None) => return Break(Round::Again),
+            Some(Some((leader, answer))) => self.act_on(line, leader, answer)?,
+        };
+        while let Some(leader) = next {
+            let is_too_young = self.oldest.is_some_and(|(since, _)| since <= leader.info.since);
+            next = if is_too_young || !self.is_stale && !leader.queued.untested.get() {
+                line.leader_after(leader)
+            } else if self.waits_for_own_executor(line, leader) {
+                self.skip(line, leader)
+            } else if self.is_spent || leader.region != self.relay.address() {
+                // Only a task that was forgotten can be left behind by a move, with a dangling request.
+                self.act_on(line, leader, Answer::Unknown)?
+            } else {
+                return Continue(line.begin_run(leader, self.is_stale));
+            };
+        }
+        let Some((since, answer)) = self.oldest else { return Break(Round::Quiet) };
+        // The oldest may have left while other guards were being tested.
+        let found = line.first_leader().and_then(|it| Some((it, pick(line, it, answer)?)));
+        match found.filter(|(_, node)| node.info.since == since) {
+            Some((leader, node)) => self.wake(line, leader, node, answer)?,
+            None => None,
+        };
+        Break(Round::Again)
+    }
+
+    fn begin<'q>(&mut self, line: Line<'q>) -> Option<Node<'q>> {
+        let state = self.relay.state.load();
+        if state & UNTESTED != 0 {
+            self.relay.state.clear(UNTESTED);
+        }
+        line.admit_arrivals();
+        self.is_stale |= line.must_retest.replace(false); // R7
+        // Those whom the claim holds back have to be found, so that they watch it (R8).
+        self.is_stale |= state & CLAIMED != 0 && self.held == Mode::Write && line.ripen_claim();
+        line.first_leader()
+    }
+
+    fn end(&self, line: Line<'_>, round: Round) -> Round {
+        let state = &self.relay.state;
+        if line.is_empty() && state.load() & QUEUED != 0 {
+            state.clear(QUEUED);
         }
         // Under the lock, a writer that has come since the round began shows as UNTESTED.
-        if hold.mode() == Mode::Read
-            && matches!(round, Round::Quiet)
-            && self.state.load() & UNTESTED == 0
+        if self.held == Mode::Read && matches!(round, Round::Quiet) && state.load() & UNTESTED == 0
         {
-            self.state.clear(WRITER_WAITS);
+            state.clear(WRITER_WAITS);
         }
         round
     }
 
-    /// Does what `answer` calls for in `leader`'s group, and says if that ends the round.
-    fn act_on(
-        &self,
+    /// Whether the group will be tested again when a task that it relies on has come.
+    fn waits_for_own_executor<'q>(&self, line: Line<'q>, leader: Node<'q>) -> bool {
+        let state = self.relay.state.load();
+        let has_no_turn_due = || !line.is_turn_due(leader.executor, self.relay.exits());
+        let relies = |claim: Node<'q>| leader.relies_on(&claim);
+        state & TURN_OUT != 0 && leader.takes_turns() && has_no_turn_due()
+            || state & CLAIMED != 0 && line.claim_before(leader.entrant()).is_some_and(relies)
+    }
+
+    /// Goes on to the next group, unless it is plain that all would be skipped.
+    fn skip<'q>(&mut self, line: Line<'q>, leader: Node<'q>) -> Option<Node<'q>> {
+        let next = line.leader_after(leader)?;
+        let skips_all = !std::mem::replace(&mut self.has_skipped, true)
+            && line.all_wait_for(leader.executor)
+            && line.oldest_sleeper().is_some_and(|it| self.waits_for_own_executor(line, it));
+        (!skips_all).then_some(next)
+    }
+
+    /// Does what `answer` calls for in `leader`'s group.
+    fn act_on<'q>(&mut self, line: Line<'q>, leader: Node<'q>, answer: Answer) -> Next<'q> {
+        let (next, found) = (line.leader_after(leader), pick(line, leader, answer));
+        leader.queued.untested.set(found.is_some());
+        let Some(node) = found else { return Continue(next) };
+        if self.relay.state.load() & CLAIMED != 0
+            && let Some(claim) = line.claim_before(node.entrant())
+        {
+            line.have_group_watch(claim, node);
+            return Continue(next);
+        }
+        if self.relay.is_fair() && line.oldest_sleeper() != found {
+            if self.oldest.is_none_or(|(since, _)| node.info.since < since) {
+                self.oldest = Some((node.info.since, answer));
+                line.move_to_front(leader);
+            }
+            return Continue(next);
+        }
+        self.wake(line, leader, node, answer).map_continue(|_| next)
+    }
+
+    /// Wakes `node`, which is next, in the way that suits it.
+    fn wake<'q>(
+        &mut self,
+        line: Line<'q>,
+        leader: Node<'q>,
+        node: Node<'q>,
         answer: Answer,
-        leader: Node,
-        queue: &Queue,
-        held: Mode,
-        search: &mut Search,
-    ) -> Option<Round> {
-        let Some(node) = answer.pick(queue, leader) else {
-            leader.queued.untested.set(false);
-            return None;
-        };
-        let verdict = match (answer, held, node.info.mode) {
-            (Answer::Failed, ..) => {
-                search.tasks.add(queue.choose(leader, node, Verdict::Failed));
-                return Some(Round::Again);
-            }
-            (_, Mode::Read, Mode::Write) => return Some(Round::WriterWaits),
-            _ if node.executor != Executor::UNKNOWN => {
-                let Some(wakeup) = queue.give_turn(leader, node) else { return Some(Round::Again) };
-                search.invite(Some(wakeup));
-                return None;
-            }
-            _ if held == Mode::Read || node.info.is_task => {
-                invite_all(answer, leader, queue, search);
-                return None;
-            }
-            (Answer::Unknown, ..) => Verdict::Untested,
+    ) -> Next<'q> {
+        let (relay, is_fair) = (self.relay, self.relay.is_fair());
+        if is_fair && line.arrivals().any(|back| back.is_older_than(node)) {
+            return Break(Round::Again);
+        }
+        if self.held == Mode::Read && node.writes() {
+            return Break(Round::WriterWaits);
+        }
+        let is_kept = is_fair || self.held == Mode::Write && has_earned_keeping(node, answer);
+        let is_heir = !node.is_on_heap && (is_fair || self.held == Mode::Write);
+        if !is_kept && !is_heir && !node.takes_turns() {
+            invite_all(line, leader, answer);
+            return Continue(None);
+        }
+
+        line.take_from_group(leader, node);
+        if is_heir {
             // A tight loop gets on well without its sleepers. Running their bodies would give them
             // things that they have no CPU to use, and start a convoy.
-            _ if node.delegates() && !self.overtaking.pace.is_tight() => Verdict::Served,
-            _ => Verdict::Eligible,
-        };
-        Some(
-            queue
-                .choose(leader, node, verdict)
-                .map_or(Round::Again, |wakeup| Round::Chose(verdict, wakeup)),
-        )
+            let serves = node.request.delegates()
+                && matches!(answer, Answer::Value(_))
+                && !relay.overtaking.pace.is_tight();
+            let given = line.wake(node, if serves { Verdict::Served } else { Verdict::Heir });
+            let untested = if self.is_stale { STALE } else { UNTESTED };
+            let left_over = if line.is_empty() { 0 } else { untested };
+            let chose = |verdict| Round::Chose { verdict, is_kept, left_over };
+            return Break(given.map_or(Round::Again, chose));
+        }
+        if !line.expect(node, if is_kept { Position::Claim } else { Position::Turn }) {
+            return Break(Round::Again);
+        }
+        if is_kept {
+            // Another round finds those who have to watch it (R8).
+            relay.state.set(CLAIMED);
+            self.is_stale = true;
+            return Break(Round::Again);
+        }
+        relay.state.set(TURN_OUT);
+        line.cover(node.executor, relay.exits());
+        Continue(None)
     }
 }
 
-/// Invites every member of a group that may be eligible, since none can be relied on to come.
-fn invite_all(answer: Answer, leader: Node, queue: &Queue, search: &mut Search) {
+/// Who in `leader`'s group is to be woken.
+fn pick<'q>(line: Line<'q>, leader: Node<'q>, answer: Answer) -> Option<Node<'q>> {
+    match answer {
+        Answer::Value(value) => line.eligible(leader, value),
+        _ => Some(leader),
+    }
+}
+
+/// Whether the region is to be kept for `node`, by the rule in `overtaking.rs`.
+fn has_earned_keeping(node: Node<'_>, answer: Answer) -> bool {
+    let is_blind = node.purpose == Purpose::Listen || matches!(answer, Answer::Unknown);
+    if node.losses == 0 || !is_blind {
+        return node.losses > 0;
+    }
+    let now = sys::now();
+    if now >= node.rests_until {
+        node.mailbox.woken_at.set(now);
+        node.mailbox.post(KEPT_BLINDLY);
+    }
+    now >= node.rests_until
+}
+
+/// Invites every member of a group that may be eligible, since they enter together, or none can be
+/// relied on to come.
+fn invite_all<'q>(line: Line<'q>, leader: Node<'q>, answer: Answer) {
     let mut leads = Some(leader);
-    while let Some((leader, node)) =
-        leads.and_then(|leader| Some((leader, answer.pick(queue, leader)?)))
-    {
-        let successor = queue.remove(node);
+    while let Some((leader, node)) = leads.and_then(|it| Some((it, pick(line, it, answer)?))) {
+        let successor = line.remove(node);
         leads = if node == leader { successor } else { leads };
-        search.invite(node.decide(Verdict::Invited));
+        line.wake(node, Verdict::Invited);
     }
-}
-
-/// Evaluates the leaders of `run`, up to the first whose group cannot be ruled out.
-fn test(run: &Run, hold: &Hold<'_>, host: &impl Host) -> (Node, Answer) {
-    let mut behind = [None::<Node>; PREFETCH_DISTANCE];
-    let mut leader = run.first;
-    for step in 0.. {
-        sys::prefetch(leader.ahead.get());
-        let here = leader.as_ptr().addr();
-        if let Some(earlier) =
-            behind[step % PREFETCH_DISTANCE].replace(leader).filter(|node| node.ahead.get() != here)
-        {
-            earlier.ahead.set(here);
-        }
-
-        match leader.evaluate(hold, host) {
-            Some(Some(value)) if leader != run.last && Run::rules_out(leader, value) => {
-                leader = leader.next.get().expect("a run is linked");
-            }
-            Some(value) => return (leader, value.map_or(Answer::Failed, Answer::Value)),
-            None => break,
-        }
-    }
-    (leader, Answer::Unknown)
 }

@@ -18,8 +18,12 @@ pub(super) const RESERVED: u32 = 1 << 3;
 pub(super) const UNTESTED: u32 = 1 << 4;
 pub(super) const STALE: u32 = 1 << 5;
 pub(super) const WRITER_WAITS: u32 = 1 << 6;
-pub(super) const TASK_FIRST: u32 = 1 << 7;
-pub(super) const ONE_READER: u32 = 1 << 8;
+pub(super) const CLAIMED: u32 = 1 << 7;
+pub(super) const TURN_OUT: u32 = 1 << 8;
+pub(super) const ONE_READER: u32 = 1 << 9;
+
+/// The notes that make an entrant look at the queue before it takes the region.
+pub(super) const GATES: u32 = CLAIMED | TURN_OUT;
 
 const NOTES: u32 = (ONE_READER - 1) & !HELD;
 
@@ -28,14 +32,20 @@ fn with_notes(state: u32, next: u32) -> u32 {
     state & !NOTES | next & NOTES
 }
 
+pub(super) fn has_room(state: u32, mode: Mode) -> bool {
+    with_holder(state, mode).is_some()
+}
+
 /// `state` with one more holder, if there is room for one in `mode`.
 #[inline(always)]
 fn with_holder(state: u32, mode: Mode) -> Option<u32> {
     match mode {
         Mode::Write => (state & HELD == 0).then_some(state | HELD),
-        Mode::Read => {
-            (state & HELD == 0 || state >= ONE_READER).then(|| (state | HELD) + ONE_READER)
+        // Shares that are forgotten could otherwise make the count wrap around.
+        Mode::Read if state & HELD == 0 || state >= ONE_READER => {
+            (state | HELD).checked_add(ONE_READER)
         }
+        Mode::Read => None,
     }
 }
 
@@ -142,7 +152,7 @@ impl State {
     pub(super) fn give_up_share<'r>(&self, share: Hold<'r>) -> Option<Hold<'r>> {
         debug_assert_eq!(share.mode(), Mode::Read);
         let keeps_baton =
-            |state| state < 2 * ONE_READER && state & (WAKING | STALE | UNTESTED) != 0;
+            |state| state < 2 * ONE_READER && state & (WAKING | STALE | UNTESTED | CLAIMED) != 0;
         let leave = |state: u32| match state - ONE_READER {
             others @ ONE_READER.. => Some(others),
             last if keeps_baton(state) => Some(last & !WRITER_WAITS),

@@ -75,7 +75,7 @@ impl Rem {
     }
 
     /// Has the end of the next body wake the listeners.
-    pub(crate) fn expect_listener(&self, _: &Hold<'_>) {
+    pub(super) fn expect_listener(&self, _: &Hold<'_>) {
         self.exits.store(self.exits.load(Relaxed) | LISTENED, Relaxed);
     }
 
@@ -178,7 +178,7 @@ impl Rem {
         take_baton: impl FnOnce(&Call<'r, '_, H>) -> Option<Hold<'r>>,
     ) -> Result<Hold<'r>, Error> {
         let now = sys::now();
-        let baton = self.waiters.with_sleeper(call.waiter_info(now, false), || {
+        let baton = self.waiters.with_sleeper(call.waiter_info(now), || {
             call.stand_in_line(now);
             call.host.detached(|| {
                 let baton = take_baton(call)?;

@@ -23,12 +23,13 @@
 //! - P4: for every thread in the antechamber, its guard is false or `c` holds.
 //!
 //! A thread that waits on several regions cannot sleep in a room of each. It is in neither room, and
-//! only *listens* for the end of the next body (`waiters.rs`), after which it arrives again.
+//! only *listens* for the end of the next body (`place.rs`), after which it arrives again.
 
 mod engine;
 mod gates;
+mod place;
 mod rooms;
 mod waiters;
 
 pub(crate) use engine::Rem;
-pub(crate) use waiters::Listener;
+pub(crate) use place::Place;

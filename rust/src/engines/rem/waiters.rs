@@ -4,7 +4,7 @@
 
 use std::ptr::NonNull;
 
-use crate::call::{RawToken, WaiterInfo};
+use crate::call::{BusyHistory, RawToken, WaiterInfo};
 use crate::sys::atomics::const_fn;
 use crate::wait::{Link, List};
 
@@ -16,13 +16,17 @@ struct Member {
 }
 
 #[repr(transparent)]
-pub(crate) struct Waiters(List<Member>);
+pub(crate) struct Waiters(List<Member, BusyHistory>);
 
 impl Waiters {
     const_fn! {
         pub(super) fn new() -> Self {
-            Self(List::new())
+            Self(List::with_spare(BusyHistory::new()))
         }
+    }
+
+    pub(crate) fn busy_history(&self) -> &BusyHistory {
+        &self.0.spare
     }
 
     pub(super) fn with_sleeper<R>(&self, info: WaiterInfo, sleep: impl FnOnce() -> R) -> R {
@@ -43,7 +47,7 @@ impl Waiters {
 }
 
 /// A place among the listeners, until it is dropped.
-pub(crate) struct Listener<'a> {
+pub(super) struct Listener<'a> {
     waiters: &'a Waiters,
     link: NonNull<Link<Member>>,
 }
@@ -52,7 +56,7 @@ impl<'a> Listener<'a> {
     /// # Safety
     ///
     /// It is dropped, and not forgotten.
-    pub(crate) unsafe fn new(waiters: &'a Waiters, info: WaiterInfo, alarm: &'a RawToken) -> Self {
+    pub(super) unsafe fn new(waiters: &'a Waiters, info: WaiterInfo, alarm: &'a RawToken) -> Self {
         let link = Box::leak(Box::new(Link::new(Member { info, alarm: Some(alarm.into()) })));
         let link = NonNull::from(link);
         // SAFETY: the link is new, and only `drop` frees it.

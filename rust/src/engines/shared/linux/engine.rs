@@ -229,7 +229,7 @@ impl Shared {
     ) -> Result<(), Error> {
         let now = sys::now();
         call.host.detached(|| {
-            self.waiters.with_member(call.waiter_info(now, false), || {
+            self.waiters.with_member(call.waiter_info(now), || {
                 call.stand_in_line(now);
                 while !sleep()? {
                     self.reason_to_stop(call)?;

@@ -4,14 +4,14 @@ use std::cell::Cell;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::region::RawRegion;
+use crate::raw::region::RawRegion;
 use crate::sys::{self, atomics::per_thread, races};
 use crate::wait::Deadline;
 
 /// The order in which one call tests its arms.
 #[derive(Clone, Copy)]
-pub(super) struct Rotation {
-    pub(super) first: usize,
+pub(crate) struct Rotation {
+    pub(crate) first: usize,
     count: usize,
 }
 
@@ -19,7 +19,7 @@ impl Rotation {
     /// Each call starts at another arm. Counting up by one would fall into step with a thread that
     /// alternates between choices. Steps of the golden ratio cannot.
     #[inline]
-    pub(super) fn next(count: usize) -> Self {
+    pub(crate) fn next(count: usize) -> Self {
         const STEP: u32 = 0x9e37_79b9;
         /// Threads start at different places, since each may make only one call.
         static FIRST_START: AtomicU32 = AtomicU32::new(0);
@@ -36,8 +36,17 @@ impl Rotation {
     }
 
     #[inline]
-    pub(super) fn arms(self) -> impl Iterator<Item = usize> + Clone {
+    pub(crate) fn arms(self) -> impl Iterator<Item = usize> + Clone {
         (self.first..self.count).chain(0..self.first)
+    }
+
+    pub(super) fn has_several(self) -> bool {
+        self.count > 1
+    }
+
+    /// The same order, but with `arm` last.
+    pub(super) fn after(self, arm: usize) -> Self {
+        Self { first: (arm + 1) % self.count, ..self }
     }
 }
 
@@ -45,10 +54,10 @@ impl Rotation {
 ///
 /// Without it, an arm whose region is always busy would lose to any arm that is always ready. But a
 /// ready arm should not wait for a long body elsewhere. So the wait is short at first, doubles each
-/// time that it is in vain, and is not made twice for the same body. After one, the thread makes no
+/// time that it is in vain, and is not made twice for the same holders. After one, the thread makes no
 /// other for [`REST`] times as long.
 #[derive(Clone, Copy)]
-pub(super) struct Insistence {
+pub(crate) struct WaitForBusyArm {
     began: u64,
     doublings: u32,
 }
@@ -59,50 +68,37 @@ const FIRST_WAIT: u64 = 1_000_000;
 /// So a thread gives at most a quarter of its time to regions that are busy.
 const REST: u64 = 3;
 
-/// A region that this thread last waited for in vain.
-#[derive(Clone, Copy)]
-struct InVain {
-    region: usize,
-    exits: u32,
-    doublings: u32,
-}
-
-/// The latest come first.
-type Memory = [Option<InVain>; 8];
-
-per_thread! { static IN_VAIN: Cell<Memory> = Cell::new([None; 8]); }
 per_thread! { static RESTS_UNTIL: Cell<u64> = Cell::new(0); }
 
-impl Insistence {
+impl WaitForBusyArm {
     /// `None` if the choice is to go on to its other arms at once.
-    pub(super) fn begin(region: &RawRegion) -> Option<Self> {
-        let began = Some(sys::now()).filter(|&now| now >= RESTS_UNTIL.with(Cell::get))?;
-        let mut earlier = IN_VAIN.with(Cell::get).into_iter().flatten();
-        match earlier.find(|wait| wait.region == region.occupancy.address()) {
-            Some(wait) if wait.exits == region.engine_ref().exits() => None,
-            wait => Some(Self { began, doublings: wait.map_or(0, |wait| wait.doublings + 1) }),
-        }
+    pub(crate) fn begin(region: &RawRegion) -> Option<Self> {
+        let engine = region.engine_ref();
+        let doublings = engine.busy_history()?.doublings(engine.exits())?;
+        // A region that is kept for a waiter is as busy as one that is held.
+        let is_busy = !engine.is_free() || engine.is_kept();
+        let began = is_busy.then(sys::now).filter(|&now| now >= RESTS_UNTIL.with(Cell::get))?;
+        Some(Self { began, doublings })
+    }
+
+    pub(super) fn is_repeated(self) -> bool {
+        self.doublings > 0
     }
 
     pub(super) fn deadline(self) -> Deadline {
-        let time = FIRST_WAIT.saturating_mul(2u64.saturating_pow(self.doublings));
-        Deadline::from_nanos(self.began.saturating_add(time))
+        Deadline::from_nanos(self.began.saturating_add(FIRST_WAIT << self.doublings))
     }
 
     pub(super) fn end(self, region: &RawRegion, got_in: bool) {
-        let (now, address) = (sys::now(), region.occupancy.address());
-        let waited = now.min(self.deadline().as_nanos()) - self.began;
-        RESTS_UNTIL.with(|until| until.set(now + REST * waited));
-
-        let exits = region.engine_ref().exits();
-        // A call whose own time was up has learnt nothing about the length of the bodies.
-        let in_vain = (!got_in && now >= self.deadline().as_nanos()).then_some(InVain {
-            region: address,
-            exits,
-            doublings: self.doublings,
-        });
-        let others = IN_VAIN.with(Cell::get).into_iter().flatten();
-        let mut all = in_vain.into_iter().chain(others.filter(|wait| wait.region != address));
-        IN_VAIN.with(|memory| memory.set(std::array::from_fn(|_| all.next())));
+        let (now, end, engine) = (sys::now(), self.deadline().as_nanos(), region.engine_ref());
+        RESTS_UNTIL.with(|until| until.set(now + REST * (now.min(end) - self.began)));
+        match engine.busy_history() {
+            Some(history) if got_in => history.note_success(self.doublings),
+            // A call whose own time was up has learnt nothing about the length of the bodies.
+            Some(history) if now >= end => {
+                history.note_wait_in_vain(self.doublings, engine.exits())
+            }
+            _ => {}
+        }
     }
 }

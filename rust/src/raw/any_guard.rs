@@ -4,7 +4,7 @@
 
 use std::cell::Cell;
 
-use super::fairness::Rotation;
+use super::waits::Rotation;
 use crate::call::{Goal, Identity, Request, Runtime};
 
 /// A guard that is true when one of its arms is, and remembers which.

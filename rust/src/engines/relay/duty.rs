@@ -1,0 +1,87 @@
+//! Changing the queue from outside the region, and seeing to the round that this makes due (R1).
+
+use super::engine::Relay;
+use super::queue::Line;
+use super::state::{GATES, HELD, ONE_READER, RESERVED, UNTESTED, WAKING, WRITER_WAITS};
+use super::wakeups::Wakeups;
+use crate::call::{Hold, Host, Mode, Occupancy};
+
+/// Why a change calls for a round.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Due {
+    Nothing,
+    /// A waiter has come untested.
+    Arrival,
+    /// The heir gives up its duty.
+    Resignation,
+    /// A writer has gone that may have kept readers out.
+    Reopening,
+    /// A turn or a claim has ended, or one who watched a claim has gone.
+    Retest,
+}
+
+impl Relay {
+    /// Makes `change`. If a round is then due and nobody else is bound to do it, this thread does.
+    #[inline]
+    pub(super) fn change_line<R>(
+        &self,
+        occupancy: &Occupancy,
+        host: &impl Host,
+        change: impl for<'q> FnOnce(Line<'q>) -> (R, Due),
+    ) -> R {
+        let mut wakeups = Wakeups::default();
+        // The region is taken under the lock, since a waiter may be served as soon as that is released.
+        let (result, hold) = self.queue.with(&mut wakeups, |line| {
+            let (result, due) = change(line);
+            (result, self.call_for_round(line, occupancy, due))
+        });
+        self.follow_up(hold, wakeups, host);
+        result
+    }
+
+    #[inline(never)]
+    fn follow_up(&self, hold: Option<Hold<'_>>, wakeups: Wakeups, host: &impl Host) {
+        if let Some(hold) = hold {
+            hold.occupy();
+            if hold.mode() == Mode::Read {
+                self.invite_readers(&hold, host);
+            }
+            self.leave(hold, false, host);
+        }
+        wakeups.send();
+    }
+
+    /// Brings the state's notes up to date, in one step so that nobody slips through a gate that opens.
+    fn call_for_round<'r>(
+        &self,
+        line: Line<'_>,
+        occupancy: &'r Occupancy,
+        due: Due,
+    ) -> Option<Hold<'r>> {
+        let before = self.state.load() & GATES;
+        let gates = if before == 0 { 0 } else { line.gates() };
+        let is_needed = match due {
+            Due::Nothing => false,
+            Due::Retest => !line.is_empty() || gates != 0,
+            _ => true,
+        };
+        if !is_needed && gates == before {
+            return None;
+        }
+        line.must_retest.set(line.must_retest.get() || is_needed && due == Due::Retest);
+        let resigned = if due == Due::Resignation { WAKING | RESERVED } else { 0 };
+        let as_heir = if self.is_fair() { WAKING | RESERVED } else { WAKING };
+        self.state.update_and_take(occupancy, |state| {
+            let next = state & !(GATES | resigned) | gates | if is_needed { UNTESTED } else { 0 };
+            // It cannot be left to the last reader, since only a round would stop more from coming.
+            let has_readers = state >= ONE_READER;
+            let lets_readers_in = state & WRITER_WAITS == 0 || due != Due::Arrival;
+            Some(match () {
+                _ if !is_needed || next & WAKING != 0 => (next, None),
+                _ if state & HELD == 0 => (next, Some(Mode::Write)),
+                _ if has_readers && lets_readers_in => (next | as_heir, Some(Mode::Read)),
+                _ => (next, None),
+            })
+        })
+    }
+}

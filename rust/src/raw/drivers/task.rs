@@ -1,0 +1,210 @@
+//! The driver for a task. Its event loop polls it when it is woken, and when its next look is due.
+
+#![allow(unsafe_code, reason = "a wait outlives the call that makes it")]
+
+use std::borrow::Borrow;
+use std::task::{Poll, Waker};
+
+use super::heap::{Begun, Bell, HeapWait, Plan};
+use crate::call::{
+    Driver, Ended, Error, Host, Native, Outcome, Request, Runtime, Span, Subscription, Terms,
+    WakerSlot, polling_threads,
+};
+use crate::raw::task_holds::give_to_task;
+use crate::raw::waits::{Context, check_region};
+use crate::wait::Deadline;
+use crate::watch::{self, SeveralWatched};
+
+impl Bell for WakerSlot {}
+
+/// One task's wait. It ends in a ready poll or by being [abandoned](Self::abandon).
+///
+/// Forgetting one leaks it. A leaver may then still evaluate its requests, but only while their region
+/// stays at its address.
+pub struct TaskWait<R, B = WakerSlot> {
+    /// It points into `heap`, so it is declared, and dropped, first.
+    subscription: Option<Subscription>,
+    heap: HeapWait<R, B>,
+    terms: Terms<'static>,
+    /// When check mode wants its guards tested unprompted.
+    retest_at: Deadline,
+    pub(super) outwaits_leavers: bool,
+    is_over: bool,
+}
+
+// SAFETY: a request may be evaluated and dropped on any thread that uses the region, by the promise
+// made to `new`. The rest is reached through `&mut self`, or under a lock.
+unsafe impl<R, B> Send for TaskWait<R, B> {}
+
+impl<R: Request> TaskWait<R> {
+    /// A wait that has begun, and is to be polled next. Its timeout runs from now.
+    ///
+    /// # Safety
+    ///
+    /// As for [`RawRegion::enter`](crate::raw::RawRegion::enter), on each thread that polls it. The regions
+    /// and the token outlive it, unless it is forgotten. Any thread may drop a request that leavers test,
+    /// and such a request borrows nothing but its region's state.
+    pub unsafe fn new(
+        plan: Plan<'_, R>,
+        terms: Terms<'_>,
+        host: &impl Host,
+    ) -> Result<Self, Error> {
+        // SAFETY: the caller's promise.
+        unsafe { Self::checked(plan, terms, WakerSlot::new(), host) }
+    }
+
+    /// # Safety
+    ///
+    /// As for `new`, except that a request may borrow what outlives the wait. The caller has seen to it
+    /// that the regions take tasks.
+    pub(super) unsafe fn borrowing(plan: Plan<'_, R>, terms: Terms<'_>) -> Result<Self, Error> {
+        // SAFETY: the caller's promise.
+        let wait = unsafe { Self::begin(plan, terms, WakerSlot::new(), &Native) }?;
+        Ok(Self { outwaits_leavers: true, ..wait })
+    }
+}
+
+impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
+    /// # Safety
+    ///
+    /// As for [`new`](TaskWait::new).
+    pub(super) unsafe fn checked(
+        plan: Plan<'_, R>,
+        terms: Terms<'_>,
+        bell: B,
+        host: &impl Host,
+    ) -> Result<Self, Error> {
+        for region in plan.regions() {
+            match check_region(region, true) {
+                // Its thread may have entered since it stepped out, and it has to come back all the same.
+                Err(Error::Deadlock) if matches!(plan, Plan::BackInside(..)) => {}
+                checked => checked?,
+            }
+        }
+        // SAFETY: the caller's promise.
+        unsafe { Self::begin(plan, terms, bell, host) }
+    }
+
+    unsafe fn begin(
+        plan: Plan<'_, R>,
+        terms: Terms<'_>,
+        bell: B,
+        host: &impl Host,
+    ) -> Result<Self, Error> {
+        let is_pinned = host.runtime() != Runtime::NATIVE;
+        let driver = if is_pinned { Driver::PinnedTask } else { Driver::Task };
+        let terms = Terms { driver, span: plan.span(), ..terms.starting_now() };
+        let watch = || SeveralWatched::begin(plan.regions(), None, host);
+        let begun = Begun { watched: (terms.span == Span::All).then(watch).flatten(), order: None };
+        // SAFETY: the promise made to `new`. The slot is on the heap.
+        unsafe {
+            let heap = HeapWait::new(plan, &terms, begun, bell, host)?;
+            Ok(Self {
+                subscription: terms.token.map(|it| Subscription::new(it, heap.bell().borrow())),
+                retest_at: watch::retest_interval(heap.wait.first_region()).start(),
+                heap,
+                terms: std::mem::transmute::<Terms<'_>, Terms<'static>>(terms),
+                outwaits_leavers: false,
+                is_over: false,
+            })
+        }
+    }
+}
+
+impl<R, B: Borrow<WakerSlot>> TaskWait<R, B> {
+    fn context<'a, H>(&self, host: &'a H) -> Context<'a, H> {
+        let Self { terms, outwaits_leavers, .. } = *self;
+        Context { terms, host, until: Deadline::NEVER, outwaits_leavers }
+    }
+
+    fn slot(&self) -> &WakerSlot {
+        self.heap.bell().borrow()
+    }
+
+    /// The request of a choice's arm, or else the only one. No leaver is in it once a poll has named it.
+    pub fn request(&self, index: usize) -> &R {
+        self.heap.request(index)
+    }
+
+    /// Enters if it can, and ends if its time is up. Otherwise it has `waker` woken when another poll is
+    /// due. With [`Outcome::Inside`] the task holds its regions, or that of the arm with this index.
+    /// If `waker` panics, the wait is still pending.
+    ///
+    /// # Panics
+    ///
+    /// If the wait is over.
+    pub fn poll(
+        &mut self,
+        waker: &Waker,
+        host: &impl Host,
+    ) -> Poll<Result<(usize, Outcome), Error>> {
+        assert!(!self.is_over, "a wait was polled after its end");
+        polling_threads::note_poll();
+        self.slot().clear();
+        let cx = self.context(host);
+        if self.retest_at.has_passed() {
+            self.heap.wait.pause(&cx);
+            self.retest_at = watch::retest_interval(self.heap.wait.first_region()).start();
+        }
+        let Poll::Ready((index, result)) = self.heap.wait.poll(&cx) else {
+            self.slot().keep(waker);
+            return Poll::Pending;
+        };
+        self.finish(&cx, result.err());
+        let outcome = result.map_or_else(Ended::result, |()| Ok(Outcome::Inside));
+        Poll::Ready(outcome.map(|outcome| (index, outcome)))
+    }
+
+    /// In place of the first poll: has `waker` woken when a poll is worth making, without entering.
+    pub(super) fn line_up(&mut self, waker: &Waker, host: &impl Host) {
+        match self.heap.wait.line_up(&self.context(host)) {
+            true => self.slot().keep(waker),
+            false => waker.wake_by_ref(),
+        }
+    }
+
+    /// When it has to be polled even if it is not woken.
+    pub fn next_look(&self) -> Deadline {
+        let end = if self.is_coming_back() { Deadline::NEVER } else { self.terms.deadline };
+        end.min(self.retest_at).min(self.heap.wait.next_look())
+    }
+
+    pub(super) fn is_held_back(&self) -> bool {
+        self.heap.wait.next_look() != Deadline::NEVER
+    }
+
+    pub(super) fn deadline(&self) -> Deadline {
+        self.terms.deadline
+    }
+
+    /// Has a wait to come [back inside](Plan::BackInside) wait for the region only, and then end with
+    /// [`Error::Cancelled`]. It does nothing to any other. Poll it next.
+    pub fn stop_waiting_for_guard(&mut self, host: &impl Host) {
+        if !self.is_over {
+            self.heap.wait.give_up(&self.context(host), Error::Cancelled.into());
+        }
+    }
+
+    /// Whether it is a wait to come back inside that has failed or been stopped, and has not arrived.
+    pub fn is_coming_back(&self) -> bool {
+        !self.is_over && self.heap.wait.is_coming_back()
+    }
+
+    /// Gives up, unless it is over. It never waits for a region, but if the task had been woken it may
+    /// test other waiters' guards, as a leaver does.
+    pub fn abandon(&mut self, host: &impl Host) {
+        if !self.is_over {
+            self.finish(&self.context(host), None);
+            self.slot().clear();
+        }
+    }
+
+    fn finish(&mut self, cx: &Context<'_, impl Host>, ended: Option<Ended>) {
+        (self.is_over, self.subscription) = (true, None);
+        self.heap.wait.finish(cx, ended, |region, hold| {
+            give_to_task(hold, cx.host);
+            watch::entered(region, false);
+        });
+        self.heap.take_back_requests();
+    }
+}
