@@ -22,9 +22,10 @@ const WATCHED: u32 = 1 << 4;
 /// It is a handle on a shared region. Those are all watched, so that others need not test this.
 const SHARED: u32 = 1 << 6;
 /// Says how its waiters are laid out. Each release refuses a region that another has marked: the first
-/// left both bits zero, and the second set the lower. The higher alone is left for a later one.
+/// left both bits zero, and the second set the lower. Both together are left for a later one, and until
+/// then tell much garbage from a region.
 const LAYOUT: u32 = 1 << 5 | 1 << 7;
-const THIS_LAYOUT: u32 = LAYOUT;
+const THIS_LAYOUT: u32 = 1 << 7;
 /// The rest is a serial number, which tells apart regions that have had the same address.
 const SERIAL_SHIFT: u32 = 8;
 

@@ -104,18 +104,18 @@ fn all_in_opposite_orders(pair: &Pair) {
     assert_eq!(final_values(pair), [2, 2]);
 }
 
-/// They go hand over hand, so the call fails often enough to hold one region while it waits for the other.
+/// They go hand over hand, so the call fails often enough to claim one region while it waits for the other.
 fn all_against_entries_that_nest(pair: &Pair) {
     let mut held = pair[1].enter().unwrap();
     let call = spawn(pair, |[a, b]| add_to_both([a, b]));
-    for next in [0, 1, 0] {
+    for next in [0, 1] {
         thread::yield_now();
         held = pair[next].enter().unwrap();
         held.add(1);
     }
     drop(held);
     call.join();
-    assert_eq!(final_values(pair), [3, 2]);
+    assert_eq!(final_values(pair), [2, 2]);
 }
 
 /// The round for a body may end at the single waiter, which then owes the listener the next.

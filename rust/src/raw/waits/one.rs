@@ -137,10 +137,14 @@ impl<'r> One<'r> {
 
     /// Leaves the line, but goes on counting as a call that waits.
     pub(super) fn withdraw(&mut self, cx: &Context<'_, impl Host>) -> Poll<Result<(), Ended>> {
+        self.stop_showing_in_line();
+        self.at_place(cx, |place, call, _| place.withdraw(call))
+    }
+
+    fn stop_showing_in_line(&mut self) {
         if std::mem::take(&mut self.seniority.is_in_line) {
             self.region.occupancy.leave_line();
         }
-        self.at_place(cx, |place, call, _| place.withdraw(call))
     }
 
     /// Gives up its hold, with no body run.
@@ -151,6 +155,10 @@ impl<'r> One<'r> {
     }
 
     pub(super) fn leave_line(&mut self, cx: &Context<'_, impl Host>) {
+        // It may have to wait for a leaver that is in its guard, but no longer waits for the region.
+        if cx.outwaits_leavers && !self.place.needs_sleeper() {
+            self.stop_showing_in_line();
+        }
         self.at_place(cx, |place, call, _| place.end(call, cx.outwaits_leavers));
     }
 
