@@ -9,6 +9,7 @@
 //! | one whose condition is on a *notice* | that notice's | one, if the condition is true |
 //! | one that found no notice free, on the *tracked* field | one of 24, by its target | all, if the field reached or left such a target |
 //! | one that found the board full | `GUARDS` | all, always |
+//! | one that has [booked](super::claim) on `GUARDS` or a notice | also the *front* of that | it, in place of the others |
 //!
 //! Nothing here is a count or a queue that a death could leave wrong. The kernel knows who sleeps,
 //! and whatever is not posted again for a second or two is void.
@@ -23,7 +24,9 @@ use super::lookout::Lookout;
 use crate::call::{Goal, Relation};
 
 pub(super) const GUARDS: u32 = 1;
-pub(super) const FIELDS: u32 = !GUARDS;
+pub(super) const FIELDS: u32 = !(GUARDS | GUARDS_FRONT);
+/// For a waiter on `GUARDS` that has booked.
+pub(super) const GUARDS_FRONT: u32 = 1 << 7;
 const NOTICES: usize = 2;
 const FIRST_TARGET_CHANNEL: u32 = 8;
 const TARGET_CHANNELS: i64 = 24;
@@ -31,6 +34,11 @@ const TARGET_CHANNELS: i64 = 24;
 /// A notice has a channel for its lookout apart from the one for its other waiters.
 fn notice_channel(notice: usize, is_lookout: bool) -> u32 {
     2 << (2 * notice + usize::from(is_lookout))
+}
+
+/// And one more, on which a waiter that has booked is woken ahead of those.
+fn front_channel(notice: usize) -> u32 {
+    2 << (2 * NOTICES + notice)
 }
 
 fn target_channel(target: i64) -> u32 {
@@ -89,6 +97,13 @@ impl Place {
     pub(super) fn channels(self, is_lookout: bool) -> u32 {
         match self {
             Self::Notice(notice) => notice_channel(notice, is_lookout),
+            Self::Tracked(target) => target_channel(target),
+        }
+    }
+
+    pub(super) fn booking_channel(self) -> u32 {
+        match self {
+            Self::Notice(notice) => front_channel(notice),
             Self::Tracked(target) => target_channel(target),
         }
     }
@@ -151,12 +166,13 @@ impl Board {
         })
     }
 
-    /// Has `wake_one` wake a waiter for each notice whose condition is true. A notice that nobody
-    /// sleeps on is taken down, so no waiter may be on its way to sleep.
+    /// Has `wake_front`, or else `wake_one`, wake a waiter for each notice whose condition is true. A
+    /// notice that nobody sleeps on is taken down, so no waiter may be on its way to sleep.
     pub(super) fn call_notices(
         &self,
         now: u64,
         read: impl Fn(usize) -> Option<i64>,
+        wake_front: impl Fn(u32) -> bool,
         wake_one: impl Fn(u32) -> bool,
     ) {
         for (index, notice) in self.notices.iter().enumerate() {
@@ -166,6 +182,7 @@ impl Board {
             let stays = match read(posting.offset()).filter(|_| posting.is_live(now)) {
                 None => false,
                 Some(value) if !goal.is_met_by(value) => true,
+                Some(_) if wake_front(front_channel(index)) => true,
                 // The lookout comes last, since it is there in case the others do not come.
                 Some(_) => [false, true].into_iter().any(|it| wake_one(notice_channel(index, it))),
             };
@@ -209,7 +226,7 @@ mod tests {
     fn woken(board: &Board, now: u64, value: i64) -> u32 {
         let channels = Cell::new(0);
         let wake = |more| channels.set(channels.get() | more);
-        board.call_notices(now, |_| Some(value), |more| (wake(more), true).1);
+        board.call_notices(now, |_| Some(value), |_| false, |more| (wake(more), true).1);
         board.call_tracked(now, |_| Some(value), wake);
         channels.get()
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, compiler_fence};
 
 use super::changes::Sleeper;
-use super::claim::{self, RENEWAL};
+use super::claim::{self, OVERDUE, RENEWAL};
 use super::layout::Header;
 use super::lookout::NAP;
 use super::mapping::Mapping;
@@ -17,9 +17,6 @@ use crate::wait::{List, Poller, Polling, Timeout};
 const IDLE: u32 = 0;
 const IN_BODY: u32 = 1;
 const DAMAGED: u32 = 2;
-
-/// A few time slices, so that the region seldom stands idle for a claimant that has no CPU.
-const STARVING: u64 = 10_000_000;
 
 /// A signal sends the call back to the wait path, which lets the host act on it and then goes on.
 fn unless_signalled(slept: Slept) -> Result<(), Error> {
@@ -64,10 +61,19 @@ impl Shared {
             Start::GuardFalse(hold) => self.leave(hold, false),
             Start::SteppingOut(hold) => self.leave(hold, true),
         }
-        let (mut sleeper, mut poller) = (Sleeper::new(&self.mapping), self.poller());
+        let mut sleeper = Sleeper::new(&self.mapping);
+        self.enter(call, &mut sleeper).inspect_err(|_| sleeper.give_up(&mut call.seniority))
+    }
+
+    fn enter<'r>(
+        &self,
+        call: &mut Call<'r, '_, impl Host>,
+        sleeper: &mut Sleeper<'_>,
+    ) -> Result<Hold<'r>, Ended> {
+        let mut poller = self.poller();
         loop {
-            let hold = self.lock(call, &mut poller)?;
-            let slept = sleeper.arrive();
+            let hold = self.lock(call, &mut poller, sleeper.ticket())?;
+            let slept = sleeper.arrive(&mut call.seniority);
             match self.admit(call, &hold) {
                 Ok(true) => return Ok(hold),
                 Ok(false) => {}
@@ -84,7 +90,7 @@ impl Shared {
             // In a pool that has idle workers, that would save no wake-up.
             let polls =
                 slept.is_none() && !sleeper.has_company(&call.request) && poller.is_willing();
-            sleeper.prepare(&call.request, slept, !polls, &hold);
+            sleeper.prepare(&call.request, call.seniority, slept, !polls, &hold);
             self.leave(hold, false);
             self.reason_to_stop(call)?;
             if polls
@@ -93,7 +99,7 @@ impl Shared {
             {
                 continue;
             }
-            self.wait_for_change(call, &mut sleeper)?;
+            self.wait_for_change(call, sleeper)?;
             poller = self.poller();
         }
     }
@@ -159,16 +165,21 @@ impl Shared {
         !call.returning && self.is_closed()
     }
 
-    /// Takes the mutex, keeping S4.
+    /// Takes the mutex, keeping S4. `ticket` is that of the call's booking, or 0.
     fn lock<'r>(
         &self,
         call: &mut Call<'r, '_, impl Host>,
         poller: &mut Poller,
+        mut ticket: u32,
     ) -> Result<Hold<'r>, Error> {
         let header @ Header { mutex, claim, .. } = self.header();
-        let (mut began, mut ticket, mut woken) = (None, 0, false);
+        let (mut began, mut woken, deadline) = (None, false, call.deadline);
+        let admits = |ticket| {
+            let claimed = header.live_claim();
+            claim::admits(claimed, ticket) || claim::is_from_exit(claimed) && deadline.has_passed()
+        };
         let result = loop {
-            if header.admits(ticket)
+            if admits(ticket)
                 && let Some(hold) = mutex.try_lock(call.occupancy)
             {
                 break Ok(hold);
@@ -177,26 +188,25 @@ impl Shared {
             if began.is_none() && !call.returning && mutex.is_mine() {
                 break Err(Error::Deadlock);
             }
-            let began = *began.get_or_insert_with(|| {
-                let now = sys::now();
-                ticket = claim::ticket(call.seniority.since.unwrap_or(now));
-                now
-            });
-            let is_open = || mutex.owner() == 0 && header.admits(ticket);
+            let began = *began.get_or_insert_with(sys::now);
+            let is_open = |ticket| mutex.owner() == 0 && admits(ticket);
             if let Err(error) = self.reason_to_stop(call) {
                 break Err(error);
             }
-            if self.poll(call, poller, is_open) {
+            if self.poll(call, poller, || is_open(ticket)) {
                 continue;
             }
-            let deadline = call.deadline;
+            let place = claim::place(call.seniority).unwrap_or(began);
             let waited = self.block(call, &mut || {
                 let until = deadline.min(Timeout::from_nanos(NAP).start()); // S3
-                if sys::now() - began > STARVING {
+                if sys::now() - began > OVERDUE {
+                    if ticket == 0 {
+                        ticket = claim::ticket(place.min(began));
+                    }
                     header.stake_claim(ticket);
                 }
                 let claimed = header.live_claim();
-                let slept = if claimed == 0 || claimed == ticket {
+                let slept = if claim::admits(claimed, ticket) {
                     let slept =
                         mutex.sleep(if claimed == 0 { until } else { until.min(RENEWAL.start()) });
                     woken |= slept == Slept::Woken;
@@ -207,7 +217,7 @@ impl Shared {
                     }
                     sys::wait_shared(claim, claimed, ANY_CHANNEL, until.for_sleep())
                 };
-                unless_signalled(slept).map(|()| is_open())
+                unless_signalled(slept).map(|()| is_open(ticket))
             });
             if let Err(error) = waited {
                 break Err(error);
@@ -260,21 +270,22 @@ impl Shared {
     }
 
     pub(crate) fn leave(&self, hold: Hold<'_>, changed: bool) {
-        let Header { mutex, changes, phase, .. } = self.header();
-        let (address, mut wakes_all) = (std::ptr::from_ref(changes), false);
+        let header @ Header { mutex, changes, phase, .. } = self.header();
+        let (address, mut channels) = (std::ptr::from_ref(changes), 0);
         hold.vacate();
         // The child of a fork inherits this handle's record of a holder, but not the mutex.
         if !mutex.has_my_id() {
             return hold.end();
         }
         if changed {
-            wakes_all = self.mapping.announce_change(&hold); // S2, S5
+            channels = self.mapping.announce_change(&hold); // S2, S5
+            header.pass_over_booking();
             // Release: S1 again, after the body's writes.
             let _ = phase.compare_exchange(IN_BODY, IDLE, Release, Relaxed);
         }
         mutex.unlock(hold);
-        if wakes_all {
-            sys::wake_all_shared(address, ANY_CHANNEL);
+        if channels != 0 {
+            sys::wake_all_shared(address, channels);
         }
     }
 

@@ -2,8 +2,8 @@
 //!
 //! A body may die, and so may the one waiter that its exit wakes. So before a body starts, some
 //! other waiter has to be on its way to the region, or be the *lookout*, which sleeps for one short
-//! nap and then looks. A waiter that is woken and cannot go becomes the lookout. In a quiet region
-//! there is none, and everybody sleeps long.
+//! nap and then looks. A waiter that arrives or is woken, and cannot go, becomes the lookout. In a
+//! quiet region there is none, and everybody sleeps long.
 //!
 //! | bits | |
 //! |---|---|
@@ -49,6 +49,11 @@ impl Lookout {
 
     pub(super) fn is_posted(&self, now: u64) -> bool {
         self.live(now).is_some_and(|word| word & POSTED != 0)
+    }
+
+    /// Whether there is a lookout that has been asleep for about `time` or longer.
+    pub(super) fn has_slept_for(&self, time: u64, now: u64) -> bool {
+        self.is_posted(now) && !self.is_posted(now + NAP - time)
     }
 
     /// Call when a waiter has been woken.
