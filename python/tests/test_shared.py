@@ -10,13 +10,23 @@ import pickle
 import platform
 import signal
 import sys
+import time
 import tracemalloc
 from pathlib import Path
 
 import pytest
 from support import handling, in_child, is_free, script, spawn, until
 from toolchain import ROOT, build, run
-from whenlock import Closed, Deadlock, GuardFalse, NotHeld, OwnerDied, SharedRegion, Unsupported
+from whenlock import (
+    Closed,
+    Deadlock,
+    Field,
+    GuardFalse,
+    NotHeld,
+    OwnerDied,
+    SharedRegion,
+    Unsupported,
+)
 
 SEGMENTS = Path("/dev/shm")
 FIXTURE = Path(__file__).with_name("format-1-x86_64.bin")
@@ -243,6 +253,89 @@ def test_a_bad_segment_is_refused_and_left_alone(name, spoil, complaint):
     with pytest.raises(ValueError, match=complaint):
         SharedRegion(8, name=name)
     assert (SEGMENTS / name).read_bytes() == bad
+
+
+def is_asleep(pid):
+    return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] == "S"
+
+
+@pytest.mark.parametrize("by_field", [True, False])
+def test_pauses_for_signals_cost_a_client_of_a_pool_nothing(by_field):
+    """Each wait spans several of the main thread's pauses. A client is passed over once for each
+    permit that another takes meanwhile, and asks again only after the others have gone to sleep."""
+    clients, turns, (free, taken, worst) = 6, 60, range(3)
+    forking, region = multiprocessing.get_context("fork"), SharedRegion(24)
+    pids = forking.RawArray("i", clients)
+    entry = region.when_at_least(Field(0), 1) if by_field else region.when(lambda state: state[0])
+
+    def give_back():
+        with region as state, state.cast("q") as words:
+            words[free] += 1
+            return words[taken]
+
+    def client(me):
+        pids[me], asked = os.getpid(), 0
+        while True:
+            with entry as state, state.cast("q") as words:
+                words[worst] = max(words[worst], words[taken] - asked)
+                words[free] -= 1
+                words[taken] += 1
+            time.sleep(0.03)
+            until(lambda: all(is_asleep(pid) for pid in pids if pid != os.getpid()))
+            asked = give_back()
+
+    children = [forking.Process(target=client, args=(me,)) for me in range(clients)]
+    try:
+        for child in children:
+            child.start()
+        until(lambda: all(pids))
+        give_back()
+        with region.when_at_least(Field(8 * taken), turns) as state, state.cast("q") as words:
+            assert words[worst] <= 4 * clients
+    finally:
+        for child in children:
+            child.kill()
+            child.join()
+
+
+@pytest.mark.parametrize("by_field", [True, False])
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_chance_that_is_kept_for_the_dead_or_stopped_refuses_nobody(fate, by_field):
+    region = SharedRegion(8)
+    entry = region.when_at_least(Field(0), 1) if by_field else region.when(lambda state: state[0])
+    waiter = multiprocessing.get_context("fork").Process(target=entry.run, args=(len,))
+
+    def word(offset, size):
+        """From the header, where 24 has the booking and 120 the claim."""
+        return int.from_bytes((SEGMENTS / region.name).read_bytes()[offset:][:size], sys.byteorder)
+
+    def stops_with_a_booking():
+        with region as state:
+            os.kill(waiter.pid, signal.SIGSTOP)
+            os.waitpid(waiter.pid, os.WUNTRACED)
+            if word(24, 8) >> 63:
+                state[0] = 1
+                return True
+        os.kill(waiter.pid, signal.SIGCONT)
+        return False
+
+    waiter.start()
+    try:
+        until(stops_with_a_booking)
+        if fate == signal.SIGKILL:
+            waiter.kill()
+            waiter.join()
+        assert word(120, 4)
+        assert region.run(None, bytes, timeout=0)[0] == 1
+        assert region.run(None, bytes)[0] == 1
+        assert not word(120, 4)
+        if fate == signal.SIGSTOP:
+            os.kill(waiter.pid, signal.SIGCONT)
+            waiter.join()
+            assert waiter.exitcode == 0
+    finally:
+        waiter.kill()
+        waiter.join()
 
 
 def test_the_example_with_a_c_producer():

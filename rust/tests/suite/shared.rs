@@ -2,11 +2,13 @@
 
 use std::io::ErrorKind;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::atomic::AtomicI32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use whenlock::{Condition, Error, Field, Options, SharedHeld, SharedRegion};
 
-use crate::support::{SHORT, watched};
+use crate::support::{SHORT, until, watched};
 
 /// Two handles on one region, at different addresses, with its name already removed.
 fn two_handles(test: &str) -> [SharedRegion; 2] {
@@ -115,4 +117,127 @@ fn a_field_is_waited_for_through_another_handle_and_must_be_within_the_state() {
             assert_eq!(run(Field(offset).equal(0)), Err(Error::Invalid));
         }
     });
+}
+
+/// How a thread waits for a word of the state to be positive.
+#[derive(Clone, Copy)]
+enum By {
+    Field,
+    Guard,
+}
+
+// The words of a pool's state.
+const FREE: usize = 0;
+const TAKEN: usize = 8;
+const NEVER: usize = 16;
+
+fn word(bytes: &[u8], offset: usize) -> i64 {
+    i64::from_ne_bytes(bytes[offset..][..8].try_into().unwrap())
+}
+
+fn add(bytes: &mut [u8], offset: usize, amount: i64) -> i64 {
+    let old = word(bytes, offset);
+    bytes[offset..][..8].copy_from_slice(&(old + amount).to_ne_bytes());
+    old
+}
+
+impl By {
+    fn wait<R>(
+        self,
+        region: &SharedRegion,
+        offset: usize,
+        body: impl FnOnce(&mut SharedHeld<'_>) -> R,
+    ) -> Result<R, Error> {
+        match self {
+            Self::Field => region.run_with(Field(offset).at_least(1), body, Options::new()),
+            Self::Guard => region.run(|bytes| word(bytes, offset) > 0, body),
+        }
+    }
+}
+
+fn is_running(thread: i32) -> bool {
+    let facts = std::fs::read_to_string(format!("/proc/self/task/{thread}/stat"));
+    thread == 0 || facts.is_ok_and(|facts| !facts.contains(") S "))
+}
+
+/// The most turns that went to others while one of the `clients` waited, in a pool of one permit.
+/// The `idlers` are older than any of them, and wait for ever. Each turn has `chores` more bodies.
+///
+/// A body comes only when everybody else is asleep, so a thread that gets no CPU is not passed over.
+fn most_passed_over(test: &str, clients: &[By], idlers: &[By], chores: usize) -> i64 {
+    const TURNS: i64 = 150;
+    let name = format!("whenlock-test-{test}-{}", std::process::id());
+    let region = &SharedRegion::create(&name, 24).unwrap();
+    SharedRegion::unlink(&name).unwrap();
+    let ids: &Vec<_> = &idlers.iter().chain(clients).map(|_| AtomicI32::new(0)).collect();
+    // SAFETY: it has no preconditions.
+    let my_id = || unsafe { libc::gettid() };
+    let settle = move |ids: &[AtomicI32]| {
+        until(|| ids.iter().map(|id| id.load(Relaxed)).all(|id| id == my_id() || !is_running(id)));
+    };
+    let give_back = || region.run(|_| true, |bytes| (add(bytes, FREE, 1), word(bytes, TAKEN)).1);
+    let client = move |by: By, worst: &mut i64| -> Result<(), Error> {
+        let mut asked = 0;
+        loop {
+            let turn =
+                by.wait(region, FREE, |bytes| (add(bytes, FREE, -1), add(bytes, TAKEN, 1)).1);
+            *worst = (turn.unwrap_or(TURNS) - asked).max(*worst);
+            if turn? == TURNS {
+                region.close();
+            }
+            thread::sleep(SHORT);
+            for _ in 0..chores {
+                settle(ids);
+                region.run(|_| true, |_| ())?;
+            }
+            settle(ids);
+            asked = give_back()?;
+        }
+    };
+    watched(|| {
+        thread::scope(|threads| {
+            let start = |(seat, &by): (usize, &By)| {
+                let thread = threads.spawn(move || {
+                    ids[seat].store(my_id(), Relaxed);
+                    let mut worst = 0;
+                    let ended = match seat < idlers.len() {
+                        true => by.wait(region, NEVER, |_| ()),
+                        false => client(by, &mut worst),
+                    };
+                    assert_eq!(ended, Err(Error::Closed));
+                    worst
+                });
+                settle(&ids[..=seat]);
+                thread
+            };
+            let started: Vec<_> = idlers.iter().chain(clients).enumerate().map(start).collect();
+            give_back().unwrap();
+            started.into_iter().map(|thread| thread.join().unwrap()).max().unwrap()
+        })
+    })
+}
+
+#[test]
+fn a_pool_passes_nobody_over_for_long() {
+    let mixed = [By::Field, By::Guard, By::Field, By::Guard, By::Field];
+    for clients in [[By::Field; 5], [By::Guard; 5], mixed] {
+        let most = most_passed_over("pool", &clients, &[], 0);
+        assert!(most <= 25, "{most}");
+    }
+}
+
+#[test]
+fn an_older_waiter_whose_guard_stays_false_does_not_keep_every_chance() {
+    for by in [By::Field, By::Guard] {
+        let most = most_passed_over("idlers", &[by; 5], &[By::Guard, By::Field], 0);
+        assert!(most <= 40, "{most}");
+    }
+}
+
+#[test]
+fn a_chance_is_not_used_up_by_bodies_that_leave_the_guard_false() {
+    for (by, chores) in [(By::Field, 20), (By::Guard, 3)] {
+        let most = most_passed_over("chores", &[by; 5], &[], chores);
+        assert!(most <= 25, "{most}");
+    }
 }
