@@ -4,19 +4,23 @@
  *
  * Any process adds an item, or waits for one and takes it. With -DCRASHES one process is killed, at
  * any step. Long naps never end, so what is shown is that nobody needs them. The lookout's short nap
- * may end at any moment, but with no crashes it never does either.
+ * may end at any moment, but with no crashes it never does either. With -DBOOKINGS any waiter may book.
  *
  * Faults:  -DNO_LOOKOUT     a body starts though nobody would notice a death
  *          -DOWN_COVER      a waiter that enters still counts as being on its way
  *          -DKEEP_WAKE      a waiter that was woken and gives up does not wake another
  *          -DQUIET_CLEAR    the board is cleared while a waiter is on its way to sleep
  *          -DQUIET_DAMAGE   whoever finds the region damaged does not wake the others
+ *          -DBOOK_AND_LOOK  a waiter that has lost and booked may be the lookout too
  */
 
 #include "common.h"
 
 #ifndef CRASHES
 #define CRASHES 0
+#endif
+#ifndef BOOKINGS
+#define BOOKINGS false
 #endif
 
 mtype = { IDLE, IN_BODY, DAMAGED };
@@ -27,6 +31,9 @@ byte current; /* `changes`, as the set of processes that have seen its present c
 
 bool notice;
 byte coming, lookout; /* the lookout word */
+byte booking;
+bool LOST;
+byte front; /* those that have booked, and so listen to the front channel too */
 
 /* The kernel. */
 byte asleep, napping; /* those that nap listen to the lookout's channel */
@@ -42,15 +49,26 @@ inline wake_and_expect(set) {
     if :: !lookout && coming < 3 -> coming++ :: else fi
 }
 
+inline wake_front() {
+    do
+    :: atomic { booking && (asleep & front) -> wake_and_expect(asleep & front); is_done = LOST }
+    :: else -> break
+    od;
+    booking = 0
+}
+
 inline call_notice() {
     if
     :: notice && items > 0 ->
+        wake_front();
         if
-        :: atomic { asleep & ~napping -> wake_and_expect(asleep & ~napping) }
+        :: atomic { is_done -> is_done = false }
+        :: atomic { !is_done && (asleep & ~napping) -> wake_and_expect(asleep & ~napping) }
         :: else -> atomic { if :: napping -> wake_and_expect(napping) :: else -> notice = false fi }
         fi
     :: else
-    fi
+    fi;
+    LOST = false
 }
 
 inline find_lookout() {
@@ -68,6 +86,9 @@ inline find_lookout() {
 }
 
 inline arrive() {
+    has_lost = BOOKINGS && has(woken, ME) && booking != ME;
+    if :: booking == ME -> booking = 0; LOST = false :: else fi;
+    remove(front, ME);
     if :: lookout == ME -> lookout = 0 :: else fi;
 #ifndef OWN_COVER
     if :: has(woken, ME) && coming -> coming-- :: else fi;
@@ -110,6 +131,16 @@ inline call() {
         :: else ->
             atomic {
                 notice = true;
+                if
+                :: BOOKINGS ->
+                    booking = ME; LOST = has_lost; add(front, ME);
+#ifndef BOOK_AND_LOOK
+                    is_wanted = is_wanted && !has_lost
+#endif
+                :: true
+                fi;
+                if :: has_lost && napping -> wake_and_expect(napping) :: true fi;
+                has_lost = false;
                 if :: is_wanted && !lookout -> lookout = ME; coming = 0; on_duty = true :: else fi;
                 add(current, ME);
                 owner = 0
@@ -132,16 +163,17 @@ inline call() {
 
 inline reset() {
     adds = false; is_wanted = false; on_duty = false; passes = false; one = 0;
+    has_lost = false; is_done = false; remove(front, ME);
     remove(current, ME); remove(asleep, ME); remove(napping, ME); remove(woken, ME)
 }
 
 active [N] proctype process() {
-    bool adds, is_wanted, on_duty, passes;
+    bool adds, is_wanted, on_duty, passes, has_lost, is_done;
     byte one;
 
     do
     :: break
-    :: if :: adds = true :: true fi;
+    :: if :: adds = true :: is_wanted = true :: true fi;
         { call(); atomic { reset() } }
         unless { atomic { sigkill ? _ -> reset(); owner = (owner == ME -> 0 : owner) }; break }
     od

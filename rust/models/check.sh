@@ -86,9 +86,10 @@ expect R1            relay         2 IGNORE_UNTESTED
 expect passes        shared        2 CLAIMS TIMEOUTS CLOSE
 expect passes        shared        2 CRASHES TIMEOUTS
 expect Told          shared        2 CRASHES LATE_PHASE
+expect passes        shared        2 BOOKINGS CLAIMS PROMPT
 expect passes        turns         2 TIMEOUTS
 expect NoIdleDelay   turns         2 TIMEOUTS KEEP_TURN
-expect passes        board         2 CRASHES TIMEOUTS
+expect passes        board         2 CRASHES TIMEOUTS BOOKINGS
 expect NoIdleDelay   board         2 CRASHES NO_LOOKOUT
 expect passes        several       2 ALL CHOOSE NEST
 expect A1            several       2 ALL LATE_LISTEN
@@ -119,7 +120,6 @@ if [ "$extent" = full ]; then
     expect NoIdleDelay   turns         3 TIMEOUTS HIDE_WAITERS
     expect R7            turns         3 SECOND_TURN
     expect NoIdleDelay   board         2 CRASHES QUIET_CLEAR
-    expect NoIdleDelay   board         3 CRASHES QUIET_DAMAGE
     expect passes        several       2 ALL CHOOSE NEST TIMEOUTS
     expect A1            several       2 ALL LATE_RESET
     expect A2            several       2 ALL ECHO
@@ -135,10 +135,19 @@ if [ "$extent" = full ]; then
     expect passes        shared        3 CLAIMS TIMEOUTS
     expect passes        shared        3 CLAIMS TIES
     expect passes        shared        3 CRASHES
+    expect passes        shared        2 CRASHES CLAIMS BOOKINGS TIMEOUTS
+    expect passes        shared        3 BOOKINGS PROMPT
+    expect passes        shared        3 BOOKINGS
+    expect NextChance    shared        3 BOOKINGS PROMPT LAST_BOOKING
+    expect NoNapNeeded   shared        3 BOOKINGS KEEP_CHANCE
+    expect NoNapNeeded   shared        3 BOOKINGS QUIET_VOID
     expect passes        turns         3 TIMEOUTS
     expect NoIdleDelay   board         3 TIMEOUTS KEEP_WAKE
     expect NoIdleDelay   board         3 CRASHES OWN_COVER
+    expect NoIdleDelay   board         3 CRASHES QUIET_DAMAGE
     expect passes        board         3 CRASHES TIMEOUTS
+    expect passes        board         3 CRASHES BOOKINGS
+    expect NoIdleDelay   board         3 CRASHES BOOKINGS BOOK_AND_LOOK
     expect passes        several       3 ALL NEST TIMEOUTS
     expect passes        several       3 CHOOSE TIMEOUTS
 fi

@@ -2,8 +2,12 @@
  * The engine of shared regions (src/engines/shared), down to its three futex words.
  *
  * -DCRASHES kills any process at any step, any number of times, and a new one takes its place.
- * -DCLAIMS lets any waiter grow hungry. Any sleep may end early, but none is made to until the
- * whole system stands still. Then all the sleepers nap, and the observer counts that.
+ * -DCLAIMS lets any waiter stake a claim, and -DBOOKINGS lets it book. Any sleep may end early, but
+ * none is made to until the whole system stands still. Then all the sleepers nap, and the observer
+ * counts that.
+ *
+ * With -DPROMPT no lease runs out, no look at the claim is stale, and the oldest waiter books whenever
+ * its guard is false. From then on it must miss no state. So it gets in when its guard is next true.
  *
  * Faults:  -DLATE_PHASE     `phase` is set when the body has begun
  *          -DEARLY_PHASE    `phase` is set before the guard is tested
@@ -11,6 +15,9 @@
  *          -DKEEP_WAKE      a process that was woken for the mutex does not pass that on
  *          -DBLIND_NAP      a waiter looks only at `changes` after a nap
  *          -DENDLESS_LEASE  a claim never becomes void
+ *          -DKEEP_CHANCE    a claimant that does not enter does not wake the others
+ *          -DQUIET_VOID     nor does whoever takes its claim away
+ *          -DLAST_BOOKING   a booking replaces an older one
  */
 
 #include "common.h"
@@ -21,6 +28,12 @@
 #ifndef CLAIMS
 #define CLAIMS false
 #endif
+#ifndef BOOKINGS
+#define BOOKINGS false
+#endif
+#ifndef PROMPT
+#define PROMPT false
+#endif
 
 /* A smaller ticket is older. With -DTIES two processes came in one millisecond, and share one. */
 #ifdef TIES
@@ -30,7 +43,7 @@
 #endif
 
 /* How often everybody may have to nap, after a crash, before a call ends. */
-#define NAPS (CLAIMS -> 3 : 1)
+#define NAPS (CLAIMS || BOOKINGS -> 3 : 1)
 
 mtype = { IDLE, IN_BODY, DAMAGED };
 
@@ -39,7 +52,9 @@ byte owner;    /* the robust mutex */
 bool WAITERS;
 byte current;  /* `changes`, as the set of processes that have seen its present count */
 bool SLEEPERS;
-byte claim;
+byte claim, booking;
+bool kept;     /* an exit made the claim */
+byte booked;   /* those that have booked, and so listen to the front channel too */
 
 /* The kernel. */
 byte on_mutex, on_changes, on_claim; /* who is asleep on each word */
@@ -52,8 +67,9 @@ bool torn;     /* the state is half changed */
 bool bereaved; /* a process died while admitted, and no repair has been finished since */
 bool crashed;
 byte naps;
+bool has_lost; /* the oldest waiter has booked in this call */
 
-hidden byte broke_Told, broke_NoFalseAlarm, broke_NoNapNeeded, broke_NeverStuck;
+hidden byte broke_Told, broke_NoFalseAlarm, broke_NoNapNeeded, broke_NeverStuck, broke_NextChance;
 
 inline wake_one() {
     if
@@ -94,18 +110,62 @@ inline unlock() {
     fi
 }
 
-/* engine.rs */
+/* claim.rs */
 
 #define is_mine(claimed)  (claimed == 0 || claimed == TICKET)
-#define MUST_STOP         (closed || TIMEOUTS)
+#define IS_OLDEST         ((!claim || claim > TICKET) && (!booking || booking > TICKET))
+
+inline relieve() {
+#ifndef QUIET_VOID
+    current = (kept -> 0 : current); on_changes = (kept -> 0 : on_changes);
+#endif
+    kept = false
+}
+
+inline book() {
+    if
+#ifdef LAST_BOOKING
+    :: BOOKINGS ->
+#else
+    :: BOOKINGS && IS_OLDEST ->
+#endif
+        booking = TICKET; add(booked, ME); has_lost = has_lost || PROMPT && _pid == 0;
+        claim = 0; on_claim = 0; relieve()
+    :: !(PROMPT && _pid == 0 && IS_OLDEST)
+    fi
+}
+
+inline withdraw() {
+    if
+    :: atomic { has(booked, ME) && booking == TICKET -> booking = 0; remove(booked, ME) }
+    :: atomic { has(booked, ME) && booking != TICKET -> remove(booked, ME) };
+        if
+        :: atomic { kept && claim == TICKET -> claim = 0; kept = false; owes = true }; on_claim = 0
+        :: else
+        fi
+    :: else
+    fi
+}
+
+inline pass_chance_on() {
+#ifndef KEEP_CHANCE
+    current = (owes -> 0 : current); on_changes = (owes -> 0 : on_changes);
+#endif
+    owes = false
+}
+
+/* engine.rs */
+
+#define MUST_STOP  (closed || TIMEOUTS)
+#define IS_OPEN    (!owner && (!PROMPT || is_mine(claim)))
 
 inline end_lease() {
 #ifdef ENDLESS_LEASE
     word = 0
 #else
     if
-    :: atomic { claim == word -> claim = 0; word = 0 }; on_claim = 0
-    :: atomic { claim != word -> word = 0 }
+    :: atomic { !PROMPT && claim == word -> claim = 0; word = 0; relieve() }; on_claim = 0
+    :: atomic { PROMPT || claim != word -> word = 0 }
     fi
 #endif
 }
@@ -127,25 +187,30 @@ inline defer() {
 /* The looks that choose between trying and sleeping may be stale, so the choice is free. */
 inline lock() {
     if
-    :: atomic { !owner -> owner = ME }
+    :: atomic { IS_OPEN -> owner = ME }
     :: owner || claim ->
         do
-        :: atomic { !owner -> owner = ME }; break
+        :: atomic { IS_OPEN -> owner = ME }; break
         :: MUST_STOP -> break
-        :: atomic { !closed && CLAIMS && (claim == 0 || claim > TICKET) -> claim = TICKET }
+        :: atomic {
+                !closed && CLAIMS && (IS_OLDEST || claim == TICKET && kept) ->
+                claim = TICKET; booking = 0; relieve()
+            }
         :: !closed && is_mine(claim) -> mutex_sleep()
         :: atomic { !closed && !is_mine(claim) -> word = claim }; defer()
         od;
         pass_wake_on();
-        if :: atomic { claim == TICKET -> claim = 0 }; on_claim = 0 :: else fi
-    fi
+        if :: atomic { claim == TICKET && !kept -> claim = 0 }; on_claim = 0 :: else fi
+    fi;
+    withdraw()
 }
 
 inline leave_changed() {
-    atomic { current = 0; rouse = SLEEPERS; SLEEPERS = false };
+    atomic { if :: booking -> claim = booking; booking = 0; kept = true; alone = true :: else fi };
+    atomic { current = 0; rouse = SLEEPERS; SLEEPERS = SLEEPERS && alone; owes = false };
     atomic { phase = (phase == IN_BODY -> IDLE : phase); remove(admitted, ME) };
     unlock();
-    atomic { on_changes = (rouse -> 0 : on_changes); rouse = false }
+    atomic { on_changes = (rouse -> (alone -> on_changes & ~booked : 0) : on_changes); rouse = false; alone = false }
 }
 
 #ifdef BLIND_NAP
@@ -214,8 +279,13 @@ inline call() {
             }
         fi;
         if
-        :: has(confirmed, ME) -> run_body(); leave_changed(); break
-        :: atomic { has(refuted, ME) -> add(current, ME) }; unlock()
+        :: atomic {
+                has(confirmed, ME) ->
+                has_lost = has_lost && _pid != 0;
+                promise(NextChance, !has_lost || has(refuted, 1))
+            };
+            run_body(); leave_changed(); break
+        :: atomic { has(refuted, ME) -> pass_chance_on(); book(); add(current, ME) }; unlock()
         fi;
         do
         :: atomic { NEWS -> remove(current, ME) }; break
@@ -224,12 +294,13 @@ inline call() {
         od
     od;
 over:
-    atomic { forget(ME); remove(current, ME); naps = 0 }
+    withdraw();
+    atomic { pass_chance_on(); forget(ME); remove(current, ME); naps = 0 }
 }
 
 /* The kernel frees a dead owner's mutex, and wakes one of its sleepers. */
 inline die() {
-    word = 0; rouse = false;
+    word = 0; rouse = false; alone = false; owes = false; remove(booked, ME);
     remove(on_mutex, ME); remove(on_changes, ME); remove(on_claim, ME); remove(woken, ME);
     if
     :: owner == ME -> owner = 0; if :: WAITERS -> wake_one() :: else fi
@@ -242,7 +313,8 @@ inline die() {
 
 active [N] proctype process() {
     byte word; /* what it last read of a futex word */
-    bool rouse;
+    bool rouse, alone; /* its exit wakes anybody, and only a claimant */
+    bool owes;         /* an exit left the others to it */
 
     do
     :: break
