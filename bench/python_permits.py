@@ -4,6 +4,7 @@ import asyncio
 import json
 import sys
 import time
+from functools import partial
 from types import SimpleNamespace
 
 from stopwatch import Stopwatch
@@ -11,8 +12,8 @@ from whenlock import Region
 
 
 class RegionPool:
-    def __init__(self, permits):
-        self.region = Region(SimpleNamespace(free=permits))
+    def __init__(self, permits, **options):
+        self.region = Region(SimpleNamespace(free=permits), **options)
 
     async def take(self):
         async with self.region.when(lambda pool: pool.free > 0) as pool:
@@ -34,7 +35,7 @@ class SemaphorePool:
         self.semaphore.release()
 
 
-POOLS = {"when": RegionPool, "Semaphore": SemaphorePool}
+POOLS = {"when": RegionPool, "fair": partial(RegionPool, fair=True), "Semaphore": SemaphorePool}
 
 
 async def measure(contender, milliseconds, clients, permits, longest_us):

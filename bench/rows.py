@@ -135,7 +135,7 @@ def pool_rows() -> list[Row]:
     tasks, processes = ("5/1", "16/4", "100/20"), ("5/1", "16/4", "16/4-brief")
     python = (sys.executable, Path(__file__).with_name("python_permits.py"))
     rust = (NATIVE.with_name("rust-permits"),)
-    ours = ("when",)
+    ours = ("when", "fair")
     return [
         *rows("threads", threads, ours, "hand-off", ("abseil", "nsync")),
         *rows("asyncio", tasks, ours, "Semaphore", program=python),

@@ -180,6 +180,7 @@ struct nsync_mutex {
 
 lock *make_contender(const std::string &name, int conditions) {
     if (name == "when") return new contender<plain<whenlock_when>>(0);
+    if (name == "fair") return new contender<plain<whenlock_when>>(WHENLOCK_FAIR);
     if (name == "delegate") return new contender<plain<whenlock_delegate>>(0);
     if (name == "keyed" || name == "read") return new contender<with_options>();
     if (name == "shared") return new contender<between_processes>();

@@ -1,6 +1,6 @@
 //! One run of one contender on a pool of tokio tasks, as bench/pools.py describes it.
 //!
-//! usage: rust-permits permits-CLIENTS/PERMITS/LONGEST_US when|tokio MILLISECONDS
+//! usage: rust-permits permits-CLIENTS/PERMITS/LONGEST_US when|fair|tokio MILLISECONDS
 
 mod stopwatch;
 
@@ -101,6 +101,7 @@ fn main() {
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         match arguments[2].as_str() {
             "when" => measure(Region::new(permits), shape).await,
+            "fair" => measure(Region::fair(permits), shape).await,
             "tokio" => measure(Semaphore::new(permits), shape).await,
             other => panic!("there is no contender {other}"),
         }
