@@ -56,8 +56,9 @@ fn zero(engine: Engine) -> Region<Number> {
 /// `LOOM_QUICK` lowers the bounds by one.
 fn search(engine: Engine, preemptions: usize, test: impl Fn() + Copy + Send + Sync + 'static) {
     let most = preemptions - usize::from(std::env::var_os("LOOM_QUICK").is_some());
+    let fewer = most.saturating_sub(1);
     // On `relay`, a third pass has waiters poll before they stand in line.
-    let passes = [(most, 0, false), (most - 1, 1, false), (most - 1, 0, true)];
+    let passes = [(most, 0, false), (fewer, 1, false), (fewer, 0, true)];
     for (preemptions, stale_loads, polling) in
         passes.into_iter().take(if engine == Engine::Relay { 3 } else { 2 })
     {

@@ -41,7 +41,8 @@ macro_rules! models {
 models! {
     all_against_a_change_in_each: 3 on relay mixed rem;
     all_in_opposite_orders: 3 on relay mixed rem;
-    all_against_entries_that_nest: 2 on relay mixed rem;
+    all_against_entries_that_nest: 2 on mixed rem;
+    a_claim_lapses_for_an_entry_that_nests: 1 on relay;
     all_against_a_single_waiter: 2 on relay rem;
     false_guards_do_not_wake_each_other: 2 on relay rem;
     all_against_close: 3 on relay rem;
@@ -116,6 +117,11 @@ fn all_against_entries_that_nest(pair: &Pair) {
     drop(held);
     call.join();
     assert_eq!(final_values(pair), [2, 2]);
+}
+
+/// Each lease that ends lets loom switch threads for free, so this takes a lower bound.
+fn a_claim_lapses_for_an_entry_that_nests(pair: &Pair) {
+    all_against_entries_that_nest(pair);
 }
 
 /// The round for a body may end at the single waiter, which then owes the listener the next.
