@@ -127,7 +127,7 @@ FALSE_ALARMS := whenlock: (a guard turned true|lock-order)
 # The Python test files that also run in check mode.
 CHECKED := region entry misuse options tasks blocks
 # These count guard calls or look at the line, and in check mode waiters keep stepping out of it.
-NOT_CHECKED := evaluat only_so_many a_dump tests_no_guard oldest_eligible busy_key ten_thousand turns::
+NOT_CHECKED := evaluat only_so_many a_dump tests_no_guard oldest_eligible busy_key ten_thousand turns:: order::
 # This takes regions in every order.
 NOT_CHECKED += in_any_order
 

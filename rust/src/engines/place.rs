@@ -121,8 +121,7 @@ impl<'r> Place<'r> {
         hold: &mut Option<Hold<'r>>,
     ) -> Result<(), Error> {
         match self {
-            InLine(place) if place.has_claim() && !is_awaited => Ok(()),
-            InLine(place) => place.claim(call),
+            InLine(place) => place.claim(call, is_awaited),
             Visiting(place) if is_awaited => place.await_baton(call),
             Visiting(place) => place.listen(call, None).map(|()| {
                 hold.take().into_iter().for_each(|baton| place.keep(baton, lease(call)));

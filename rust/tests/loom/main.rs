@@ -6,6 +6,7 @@
 
 #![cfg(loom)]
 
+mod order;
 mod reading;
 mod several;
 mod tasks;

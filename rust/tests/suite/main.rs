@@ -3,6 +3,7 @@
 #[macro_use]
 mod support;
 
+mod by_hand;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod check_mode;
 mod choosing;
@@ -15,8 +16,10 @@ mod inspection;
 mod keyed;
 mod nth_panic;
 mod options;
+mod order;
 mod panics;
 mod properties;
+mod properties_of_order;
 mod properties_of_several;
 mod random;
 mod reading;

@@ -1,15 +1,13 @@
-//! Futures that are `queued` are woken one at a time. The tests poll them by hand, and count.
+//! Futures are woken one at a time. The tests poll them by hand, and count. Most use `queued` ones, which
+//! no watchdog wakes.
 
 use std::cell::Cell;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll, Wake, Waker};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 
 use whenlock::{AsyncHeld, CancelToken, Condition, Error, Options, Region};
 
+use crate::by_hand::woken;
 use crate::random::Random;
 use crate::support::{waiter, watched};
 
@@ -30,54 +28,10 @@ fn any() -> Condition<Stock, impl FnMut(&Stock) -> bool + Send> {
     Condition::guard(|stock| items(stock) > 0)
 }
 
-#[derive(Default)]
-struct WakeCount(AtomicU32);
-
-impl Wake for WakeCount {
-    fn wake(self: Arc<Self>) {
-        self.0.fetch_add(1, Relaxed);
-    }
-}
-
-type Entered<'r> = Result<AsyncHeld<'r, Stock>, Error>;
-
-struct Task<'r> {
-    future: Pin<Box<dyn Future<Output = Entered<'r>> + 'r>>,
-    wakes: Arc<WakeCount>,
-}
-
-impl<'r> Task<'r> {
-    fn new(future: impl Future<Output = Entered<'r>> + 'r) -> Self {
-        Self { future: Box::pin(future), wakes: Arc::default() }
-    }
-
-    fn waiting(future: impl Future<Output = Entered<'r>> + 'r) -> Self {
-        let mut task = Self::new(future);
-        assert!(task.poll().is_pending());
-        task
-    }
-
-    fn is_woken(&self) -> bool {
-        self.wakes.0.load(Relaxed) > 0
-    }
-
-    fn poll(&mut self) -> Poll<Entered<'r>> {
-        self.wakes.0.store(0, Relaxed);
-        self.future.as_mut().poll(&mut Context::from_waker(&Waker::from(self.wakes.clone())))
-    }
-
-    fn enter(mut self) -> AsyncHeld<'r, Stock> {
-        let Poll::Ready(held) = self.poll() else { panic!("it has to wait") };
-        held.unwrap()
-    }
-}
+type Task<'r> = crate::by_hand::Task<'r, Result<AsyncHeld<'r, Stock>, Error>>;
 
 fn pool<'r>(region: &'r Region<Stock>, size: usize, options: Options<'r>) -> Vec<Task<'r>> {
     (0..size).map(|_| Task::waiting(region.when_async_with(any(), options))).collect()
-}
-
-fn woken(tasks: &[Task<'_>]) -> Vec<usize> {
-    (0..tasks.len()).filter(|&task| tasks[task].is_woken()).collect()
 }
 
 #[test]

@@ -20,10 +20,10 @@ const GRACE: u16 = if cfg!(loom) { 1 } else { 32_768 };
 
 /// For how many nanoseconds a claim holds others back, once the region is free for it. It doubles each
 /// time that the waiter comes too late, so a slow one gets in too.
-pub(crate) fn lease(span: Span, lapses: u8, is_fair: bool) -> u64 {
+pub(crate) fn lease(span: Span, lapses: u8, keeps_order: bool) -> u64 {
     let first: u64 = match span {
         // Only a waiter that has stopped should ever lose its place here.
-        _ if is_fair => 1_000_000_000,
+        _ if keeps_order => 1_000_000_000,
         // The region idles while the call waits for others, whose holders may need this one. It is the
         // least that an event loop's timer can do.
         Span::All => 1_000_000,

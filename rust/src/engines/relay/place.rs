@@ -31,6 +31,8 @@ pub(crate) struct Place<'r> {
     pub(super) woken: Option<Verdict>,
     /// It has stood in line as a writer, and so may have kept readers out.
     pub(super) owes_reopening: bool,
+    /// Its last claim was made while the call waited for another region.
+    pub(super) waits_elsewhere: bool,
     pub(super) next_look: Deadline,
     blind_looks: BlindLooks,
 }
@@ -60,6 +62,7 @@ impl<'r> Place<'r> {
             is_delivered: false,
             woken: None,
             owes_reopening: false,
+            waits_elsewhere: false,
             next_look: Deadline::NEVER,
             blind_looks: BlindLooks::default(),
         }
@@ -103,7 +106,9 @@ impl<'r> Place<'r> {
     ) -> Result<bool, Error> {
         let relay = self.relay;
         assert!(self.ticket.is_none());
-        let region = (relay.address(), relay.is_fair());
+        // The holder of that other region may need this one, so even a fair region does not idle for long.
+        let keeps_order = self.is_fair && !(purpose == Purpose::Claim && self.waits_elsewhere);
+        let region = (relay.address(), keeps_order);
         let waiter = Waiter::new(call, request, purpose, self.is_on_heap(), region);
         let waiter = Waiter { rests_until: self.blind_looks.rests_until, ..waiter };
         let writes = waiter.writes();

@@ -66,7 +66,15 @@ impl<'r> Place<'r> {
     }
 
     /// Has the region kept for the call, and the call woken once the region is free for it.
-    pub(crate) fn claim(&mut self, call: &mut Call<'_, '_, impl Host>) -> Result<(), Error> {
+    pub(crate) fn claim(
+        &mut self,
+        call: &mut Call<'_, '_, impl Host>,
+        is_awaited: bool,
+    ) -> Result<(), Error> {
+        if !is_awaited && self.has_claim() && self.waits_elsewhere {
+            return Ok(());
+        }
+        self.waits_elsewhere = !is_awaited;
         self.replace(call, (Erased::UNGUARDED, Purpose::Claim), true)
     }
 

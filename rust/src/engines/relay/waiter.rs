@@ -141,7 +141,7 @@ impl<'a> Waiter<'a> {
         request: Erased<'a>,
         purpose: Purpose,
         is_on_heap: bool,
-        (region, is_fair): (usize, bool),
+        (region, keeps_order): (usize, bool),
     ) -> Self {
         let [code, context, scope] = request.identity();
         let kind = call.terms.mode as usize | usize::from(is_on_heap) << 1;
@@ -178,7 +178,7 @@ impl<'a> Waiter<'a> {
             info,
             code: 0,
             region,
-            lease: lease(info.span, call.seniority.lapses, is_fair),
+            lease: lease(info.span, call.seniority.lapses, keeps_order),
             rests_until: 0,
             losses: call.seniority.losses,
             purpose,

@@ -28,10 +28,11 @@ impl Wakeup {
     }
 
     pub(super) fn send(self) {
-        let (hooks, allocation) = (self.waiter().hooks, self.waiter().allocation.get());
-        self.waiter().mailbox.semaphore.raise();
-        // SAFETY: the queue's reference to a node on the heap goes with the node's one verdict.
-        hooks.inspect(|hooks| unsafe { (hooks.wake)(allocation) });
+        match self.waiter().hooks {
+            None => self.waiter().mailbox.semaphore.raise(),
+            // SAFETY: the queue's reference to a node on the heap goes with the node's one verdict.
+            Some(hooks) => unsafe { (hooks.wake)(self.waiter().allocation.get()) },
+        }
     }
 }
 
@@ -90,7 +91,11 @@ impl Wakeups {
         unsafe {
             match verdict {
                 Verdict::Heir | Verdict::Served => self.chosen.set(Some(Wakeup(node.raw()))),
-                _ if node.is_on_heap => self.on_heap.push(node),
+                _ if node.is_on_heap => {
+                    // For a call that is leaving, and only waits for this leaver to be out of its guard.
+                    node.mailbox.semaphore.raise();
+                    self.on_heap.push(node);
+                }
                 _ => self.sleepers.push(node),
             }
         }

@@ -97,6 +97,7 @@ impl<'r> Place<'r> {
 
     /// Has the call woken when a poll would be worth making. No leaver can test its guard for it.
     pub(crate) fn line_up(&mut self, call: &mut Call<'r, '_, impl Host>) -> Result<(), Ended> {
+        self.awaits = Awaits::Nothing;
         if let Poll::Ready(baton) = self.poll(call)? {
             self.rem.leave(baton, false);
             self.alarm.cancel();

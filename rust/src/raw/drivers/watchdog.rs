@@ -90,7 +90,10 @@ pub(super) fn remove(region: usize, seat: usize, slot: &WakerSlot) {
 }
 
 pub(super) fn note_wake(region: usize, slot: &WakerSlot) {
-    with_futures(region, |futures| futures.has_moved |= futures.unanswered.insert(address(slot)));
+    with_futures(region, |futures| {
+        futures.unanswered.insert(address(slot));
+        futures.has_moved = true;
+    });
 }
 
 pub(super) fn note_answer(region: usize, slot: &WakerSlot) {

@@ -157,7 +157,11 @@ impl Any {
     }
 
     fn find_news(&self, arms: &mut [One<'_>], cx: &Context<'_, impl Host>) -> Poll<usize> {
-        let find = |arms: &mut [One<'_>]| self.open_arms().find(|&index| arms[index].has_news(cx));
+        let find = |arms: &mut [One<'_>]| {
+            let kept =
+                self.open_arms().find(|&it| arms[it].place.is_kept() && arms[it].has_news(cx));
+            kept.or_else(|| self.open_arms().find(|&index| arms[index].has_news(cx)))
+        };
         let found = find(arms).or_else(|| {
             self.open_arms().for_each(|index| arms[index].look(cx));
             find(arms)
