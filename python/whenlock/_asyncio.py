@@ -1,33 +1,82 @@
-"""How a task of asyncio sleeps, and how its loop hears that it has been woken."""
+"""How a task of asyncio sleeps. `_tasks.py` describes the functions."""
 
 from __future__ import annotations
 
 import asyncio
+import functools
 import socket
 import sys
 import weakref
-from collections.abc import Coroutine
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Coroutine
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from whenlock._native import _Wakeups
 
 if TYPE_CHECKING:
-    from whenlock._native import _Entering
+    from whenlock._native import _Wait
+
+T = TypeVar("T")
 
 # By the id of its loop, which keeps it alive until the loop is closed.
 _wakeups: weakref.WeakValueDictionary[int, _Wakeups] = weakref.WeakValueDictionary()
 
 
-def wakeups_of(loop: asyncio.AbstractEventLoop, make: bool) -> _Wakeups | None:
-    wakeups = _wakeups.get(id(loop))
-    if wakeups is None and make:
-        wakeups = _Wakeups(loop, is_asyncio=True)
+def running() -> asyncio.Task[Any] | None:
+    return asyncio.current_task() if asyncio._get_running_loop() else None
+
+
+def wakeups(make: bool) -> _Wakeups | None:
+    loop = asyncio.get_running_loop()
+    found = _wakeups.get(id(loop))
+    if found is None and make:
+        found = _Wakeups(loop)
         try:
-            loop.add_reader(wakeups.fileno(), wakeups.deliver)
+            loop.add_reader(found.fileno(), found.deliver)
         except NotImplementedError:
-            _drive(_listen(loop, wakeups))
-        _wakeups[id(loop)] = wakeups
-    return wakeups
+            _drive(_listen(loop, found))
+        _wakeups[id(loop)] = found
+    return found
+
+
+def nap(
+    wakeups: _Wakeups, loop: asyncio.AbstractEventLoop, seconds: float | None, shielded: bool
+) -> tuple[asyncio.Future[None], Callable[[], None] | None]:
+    future = _Uncancellable(loop=loop) if shielded else loop.create_future()
+    future._asyncio_future_blocking = True
+    tidy_up = None if seconds is None else loop.call_later(seconds, _ring, future).cancel
+    # Unless the task is shielded, anyio cancels it again in every turn, and the loop never idles.
+    if shielded and "anyio._backends._asyncio" in sys.modules and (task := running()):
+        shield = sys.modules["anyio"].CancelScope(shield=True).__enter__()
+        return future, functools.partial(_leave_shield, shield, task, tidy_up)
+    return future, tidy_up
+
+
+def first_stands(first: BaseException, later: BaseException) -> bool:
+    return False
+
+
+def finish(wait: _Wait[T]) -> _Wait[T]:
+    """Its naps are futures, so a task can await it as it is."""
+    return wait
+
+
+class _Uncancellable(asyncio.Future[None]):
+    """A task that awaits one sleeps on when it is cancelled, and hears of that when it wakes."""
+
+    def cancel(self, msg: object = None) -> bool:
+        return False
+
+
+def _ring(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)
+
+
+def _leave_shield(shield: Any, task: object, stop_timer: Callable[[], None] | None) -> None:
+    if stop_timer:
+        stop_timer()
+    if running() is task:  # the collector may be closing it, and only the task can leave its scope
+        shield.__exit__(None, None, None)
 
 
 class _Borrowed(socket.socket):
@@ -57,43 +106,3 @@ def _drive(listener: Coroutine[Any, Any, None]) -> None:
     future = listener.send(None)
     future._asyncio_future_blocking = False
     future.add_done_callback(resume)
-
-
-class _Uncancellable(asyncio.Future[None]):
-    """A task that awaits one sleeps on when it is cancelled, and hears of that when it wakes."""
-
-    def cancel(self, msg: object = None) -> bool:
-        return False
-
-
-def uncancellable(loop: asyncio.AbstractEventLoop) -> asyncio.Future[None]:
-    return _Uncancellable(loop=loop)
-
-
-def _ring(future: asyncio.Future[None]) -> None:
-    if not future.done():
-        future.set_result(None)
-
-
-def set_alarm(seconds: float, future: asyncio.Future[None]) -> asyncio.TimerHandle:
-    return future.get_loop().call_later(seconds, _ring, future)
-
-
-async def let_others_run() -> None:
-    await asyncio.sleep(0)
-
-
-async def come_back(returning: _Entering[object]) -> None:
-    # Unless the task is shielded, anyio cancels it again in every turn, and the loop never idles.
-    if "anyio._backends._asyncio" not in sys.modules or asyncio.current_task() is None:
-        await returning
-        return
-    shield = sys.modules["anyio"].CancelScope(shield=True).__enter__()
-    try:
-        await returning
-    except GeneratorExit:  # closed by the collector, and only the task can leave its scope
-        shield = None
-        raise
-    finally:
-        if shield is not None:
-            shield.__exit__(None, None, None)

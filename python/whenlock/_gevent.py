@@ -1,17 +1,17 @@
-"""How a greenlet sleeps. This is imported only once the program has made a hub of gevent."""
+"""How a greenlet sleeps. `_tasks.py` describes the functions."""
 
 from __future__ import annotations
 
-import contextlib
 import os
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 import gevent  # type: ignore[import-untyped]
-import gevent.event  # type: ignore[import-untyped]
+from gevent.event import Event  # type: ignore[import-untyped]
+from gevent.hub import _get_hub, getcurrent  # type: ignore[import-untyped]
 
-from whenlock._native import Cancelled, CancelToken, Region, Timeout, _Wakeups
+from whenlock._native import _Wakeups
 
 _READABLE = 1
 # A hub sleeps through a signal that goes to another thread. Ctrl-C is promised within 100 ms.
@@ -22,12 +22,39 @@ _wakeups: weakref.WeakKeyDictionary[object, _Wakeups] = weakref.WeakKeyDictionar
 _listening: weakref.WeakSet[_Sleepers] = weakref.WeakSet()
 
 
-def wakeups() -> _Wakeups:
+def running() -> object:
+    """gevent makes a thread's hub before it spawns a greenlet there. Until then the thread is an
+    ordinary one, and `get_hub` would change that. The hub cannot sleep, so it does not count.
+    """
+    hub, greenlet = _get_hub(), getcurrent()
+    return None if hub is None or greenlet is hub else greenlet
+
+
+def wakeups(make: bool) -> _Wakeups | None:
     hub = gevent.get_hub()
-    found = _wakeups.get(hub)
-    if found is None:
-        found = _wakeups[hub] = _Wakeups(_Sleepers(), is_asyncio=False)
-    return found
+    if make and hub not in _wakeups:
+        _wakeups[hub] = _Wakeups(_Sleepers())
+    return _wakeups.get(hub)
+
+
+def nap(
+    wakeups: _Wakeups, sleepers: _Sleepers, seconds: float | None, shielded: bool
+) -> tuple[_Nap, None]:
+    """Nothing shields a greenlet, but what is thrown at it comes only once."""
+    return _Nap(sleepers, wakeups, seconds), None
+
+
+def first_stands(first: BaseException, later: BaseException) -> bool:
+    """A timeout is caught by its own block, so in place of a `kill` or an outer timeout it would
+    undo that. It is started again instead, and ends with its block if `first` leaves that too.
+    """
+    if isinstance(first, Exception):
+        return False
+    if isinstance(later, gevent.Timeout):
+        if later is not first and not later.pending:
+            later.start()
+        return True
+    return isinstance(later, Exception) and not isinstance(first, gevent.Timeout)
 
 
 class _Sleepers:
@@ -40,15 +67,12 @@ class _Sleepers:
         self._count = 0
         self._watchers: list[Any] = []
 
-    def nap(self, wakeups: _Wakeups, patience: float | None) -> _Nap:
-        return _Nap(self, wakeups, patience)
-
-    def sleep(self, wakeups: _Wakeups, woken: Any, patience: float | None) -> None:
+    def sleep(self, wakeups: _Wakeups, woken: Any, seconds: float | None) -> None:
         self._count += 1
         try:
             if not self._watchers:
                 self._listen(wakeups)
-            woken.wait(patience)
+            woken.wait(seconds)
         finally:
             self._count -= 1
             if self._count == 0:
@@ -73,44 +97,21 @@ class _Sleepers:
 
 
 class _Nap:
-    """One sleep. It ends when it is woken, or after `patience` seconds."""
+    def __init__(self, sleepers: _Sleepers, wakeups: _Wakeups, seconds: float | None) -> None:
+        self._sleepers, self._wakeups, self._seconds = sleepers, wakeups, seconds
+        self._woken = Event()
 
-    def __init__(self, sleepers: _Sleepers, wakeups: _Wakeups, patience: float | None) -> None:
-        self._sleepers, self._wakeups, self._patience = sleepers, wakeups, patience
-        self._woken = gevent.event.Event()
+    def done(self) -> bool:
+        return bool(self._woken.is_set())
 
     def set_result(self, _: None) -> None:
         self._woken.set()
 
     def sleep(self) -> None:
         if self._woken.is_set():
-            let_others_run()
+            gevent.sleep(0)
         else:
-            self._sleepers.sleep(self._wakeups, self._woken, self._patience)
-
-
-def let_others_run() -> None:
-    gevent.sleep(0)
-
-
-def first_stands(first: BaseException, later: BaseException) -> bool:
-    """Which of two exceptions to raise, when both came before a wait was back inside.
-
-    A timeout is caught by its own block, so in place of a `kill` or an outer timeout it would undo
-    that. It is started again instead, and ends with its block if `first` leaves that too.
-    """
-    if isinstance(first, Exception):
-        return False
-    if isinstance(later, gevent.Timeout):
-        if later is not first and not later.pending:
-            later.start()
-        return True
-    return isinstance(later, Exception) and not isinstance(first, gevent.Timeout)
-
-
-def wait_for_token(token: CancelToken, timeout: float | None, deadline: float | None) -> None:
-    with contextlib.suppress(Cancelled, Timeout):
-        Region(False).run(bool, id, timeout=timeout, deadline=deadline, token=token)
+            self._sleepers.sleep(self._wakeups, self._woken, self._seconds)
 
 
 def _after_fork() -> None:

@@ -1,14 +1,27 @@
-"""The coroutines behind the `_async` calls, under asyncio and trio alike."""
+"""The coroutines behind the `_async` calls, under every library alike.
+
+What differs by library is in a file of its own, which has a row in `callers/libraries.rs` and
+these functions:
+
+- `running()` gives the running task or greenlet, or None if this library does not run the caller.
+- `wakeups(make)` gives the running loop's `_Wakeups`, if it has them or is to `make` them.
+- `nap(wakeups, loop, seconds, shielded)` gives something to sleep on, which has `done` and
+  `set_result` as a future does, and a function to call afterwards or None. The nap ends by itself
+  after `seconds`. If it is `shielded`, cancelling the task does not end it.
+- `first_stands(first, later)` says which of two exceptions to raise, when both came before a wait
+  from inside was back.
+- `finish(wait)` is what a task awaits to take the steps of `wait`, each of which yields a nap. A
+  greenlet needs none, since the module calls each nap's `sleep` for it.
+"""
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 import inspect
 import sys
-from collections.abc import Awaitable, Callable, Coroutine
-from types import FrameType, ModuleType
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Awaitable, Callable
+from types import FrameType
+from typing import Any, TypeVar
 
 from whenlock import _asyncio
 from whenlock._native import (
@@ -16,16 +29,11 @@ from whenlock._native import (
     CancelToken,
     Entry,
     JointEntry,
-    NotHeld,
-    Region,
     Timeout,
     _enter,
-    _Hold,
     _leave,
+    _wait,
 )
-
-if TYPE_CHECKING:
-    from whenlock._native import _Choice
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -34,7 +42,7 @@ R = TypeVar("R")
 def running_generators() -> list[int]:
     """What stands for each async generator that the running task is in."""
     # An eager task starts on top of its parent's frames, so the search ends at its own first one.
-    task = asyncio.current_task() if asyncio._get_running_loop() else None
+    task = _asyncio.running()
     first = getattr(task.get_coro(), "cr_frame", None) if task else None
     frame: FrameType | None = sys._getframe()
     found = []
@@ -45,87 +53,35 @@ def running_generators() -> list[int]:
     return found
 
 
-async def enter(entry: Entry[T], manager: object) -> T:
+async def enter(manager: object) -> object:
     """`__aenter__`, when it is called by hand."""
-    return await _enter(entry, manager)
+    return await _enter(manager)
 
 
-async def leave(held: Region[Any] | JointEntry, manager: object) -> None:
+async def leave(manager: object) -> None:
     """`__aexit__`, when it is called by hand."""
-    _leave(held, manager)
+    _leave(manager)
 
 
-async def run(entry: Entry[T], body: Callable[[T], R | Awaitable[R]]) -> R:
+async def run(entry: Entry[Any], body: Callable[..., R | Awaitable[R]], is_joint: bool) -> R:
     async with entry as state:
-        value = body(state)
+        value = body(*state) if is_joint else body(state)
         return await value if inspect.isawaitable(value) else value
 
 
-async def run_all(entry: JointEntry, body: Callable[..., R | Awaitable[R]]) -> R:
-    async with entry as states:
-        value = body(*states)
-        return await value if inspect.isawaitable(value) else value
-
-
-async def choose(choice: _Choice, bodies: list[Callable[[Any], R | Awaitable[R]]]) -> tuple[int, R]:
+async def choose(
+    choice: JointEntry[int, Any], bodies: list[Callable[[Any], R | Awaitable[R]]]
+) -> tuple[int, R]:
     async with choice as (index, state):
         value = bodies[index](state)
         return index, await value if inspect.isawaitable(value) else value
 
 
-async def wait_for_token(token: CancelToken, timeout: float | None, deadline: float | None) -> bool:
+async def wait(entry: Entry[T], callers_hold: object) -> T:
+    return await _wait(entry, callers_hold)
+
+
+async def wait_for_token(token: CancelToken, never_enters: Entry[None]) -> bool:
     with contextlib.suppress(Cancelled, Timeout):
-        await Region(False).run_async(bool, id, timeout=timeout, deadline=deadline, token=token)
+        await _enter(never_enters)
     return token.cancelled
-
-
-def wait(entry: Entry[T]) -> Coroutine[Any, Any, T]:
-    # The caller's hold is looked up now, since `wait_for` may run the coroutine in another task.
-    return _wait(entry, _Hold.of_caller(entry))
-
-
-async def _wait(entry: Entry[T], callers_hold: _Hold | None) -> T:
-    hold = _Hold.of_caller(entry) or callers_hold
-    if hold is None:
-        raise NotHeld("wait_async() works only inside the region: enter it with `async with` first")
-    trio = sys.modules["whenlock._trio"] if _Hold.is_trio() else None
-    if trio:
-        await trio.checkpoint()
-    if inside := hold.test(entry):
-        return inside[0]
-    try:
-        hold.step_out(entry)
-        resuming = hold.resuming(entry)
-        state: T = await (trio.enter(resuming) if trio else resuming)
-        return state
-    except GeneratorExit:  # closed by the collector, so it cannot await
-        raise
-    except BaseException as error:
-        timed_out = isinstance(error, Timeout)
-        await _come_back(trio or _asyncio, entry, hold, after_the_others=timed_out)
-        if timed_out and (inside := hold.test(entry)):
-            return inside[0]
-        raise
-
-
-async def _come_back(
-    library: ModuleType, entry: Entry[Any], hold: _Hold, after_the_others: bool
-) -> None:
-    """Enters again. A cancellation or a signal handler's exception is put off until then."""
-    returning, put_off = hold.returning(entry), None
-    try:
-        while hold.is_out(entry):
-            try:
-                if after_the_others:  # with a timeout of 0, the loop has not had a turn yet
-                    after_the_others = False
-                    await library.let_others_run()
-                else:
-                    await library.come_back(returning)
-            except (GeneratorExit, RuntimeError):  # closed by the collector, or in a fork's child
-                raise
-            except BaseException as error:
-                put_off = error
-    finally:
-        returning.close()
-    if put_off:
-        raise put_off

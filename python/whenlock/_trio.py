@@ -1,23 +1,23 @@
-"""How a task of trio sleeps. This is imported only once the program has imported trio."""
+"""How a task of trio sleeps. `_tasks.py` describes the functions."""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, TypeVar
 
 import trio
-from trio.lowlevel import checkpoint as checkpoint
 
 from whenlock._native import _Wakeups
 
 if TYPE_CHECKING:
-    from whenlock._native import _Entering
+    from whenlock._native import _Wait
 
 T = TypeVar("T")
 
 _wakeups: trio.lowlevel.RunVar[_Wakeups | None] = trio.lowlevel.RunVar("whenlock", None)
 
 
-def running_task() -> trio.lowlevel.Task | None:
+def running() -> trio.lowlevel.Task | None:
     try:
         return trio.lowlevel.current_task()
     except RuntimeError:
@@ -25,30 +25,54 @@ def running_task() -> trio.lowlevel.Task | None:
 
 
 def wakeups(make: bool) -> _Wakeups | None:
+    if running() is None:
+        return None
     if make and _wakeups.get() is None:
-        _wakeups.set(_Wakeups(_Sleepers(), is_asyncio=False))
+        # One waiting task at a time has this lock, and listens for wake-ups on behalf of all. A
+        # system task could do that, but trio cancels it while others may still have to come back.
+        _wakeups.set(_Wakeups(trio.Lock()))
     return _wakeups.get()
 
 
-class _Sleepers:
-    """The waiting tasks of one run. One at a time listens for wake-ups on behalf of all.
+def nap(
+    wakeups: _Wakeups, listening: trio.Lock, seconds: float | None, shielded: bool
+) -> tuple[_Nap, None]:
+    deadline = math.inf if seconds is None else trio.current_time() + seconds
+    return _Nap(wakeups, listening, trio.CancelScope(deadline=deadline, shield=shielded)), None
 
-    A system task could do that, but trio cancels it while others may still have to come back.
-    """
 
-    def __init__(self) -> None:
-        self._listening = trio.Lock()
+def first_stands(first: BaseException, later: BaseException) -> bool:
+    return False
 
-    def nap(self, wakeups: _Wakeups, patience: float | None) -> _Nap:
-        return _Nap(wakeups, self._listening, patience)
+
+# Ctrl-C arrives only at its checkpoints, and so never just after it has got in.
+@trio.lowlevel.enable_ki_protection
+async def finish(wait: _Wait[T]) -> T:
+    try:
+        await trio.lowlevel.checkpoint()  # first, so that it does not yield with the region
+        nap = next(wait)
+        while True:
+            try:
+                await nap.sleep()
+            except GeneratorExit:  # closed by the collector, so it cannot await
+                raise
+            except BaseException as error:
+                nap = wait.throw(error)
+            else:
+                nap = next(wait)
+    except StopIteration as stop:
+        state: T = stop.value
+        return state
+    finally:
+        wait.close()
 
 
 class _Nap:
-    """One sleep. It ends when it is woken, or after `patience` seconds."""
+    def __init__(self, wakeups: _Wakeups, listening: trio.Lock, scope: trio.CancelScope) -> None:
+        self._wakeups, self._listening, self._scope = wakeups, listening, scope
 
-    def __init__(self, wakeups: _Wakeups, listening: trio.Lock, patience: float | None) -> None:
-        self._wakeups, self._listening = wakeups, listening
-        self._scope = trio.CancelScope() if patience is None else trio.move_on_after(patience)
+    def done(self) -> bool:
+        return self._scope.cancel_called
 
     def set_result(self, _: None) -> None:
         self._scope.cancel()
@@ -59,35 +83,3 @@ class _Nap:
                 while True:
                     await trio.lowlevel.wait_readable(self._wakeups.fileno())
                     self._wakeups.deliver()
-
-
-async def _finish(entering: _Entering[T]) -> T:
-    while True:
-        try:
-            nap = next(entering)
-        except StopIteration as stop:
-            state: T = stop.value
-            return state
-        await nap.sleep()
-
-
-async def _enter(entering: _Entering[T]) -> T:
-    try:
-        await checkpoint()  # first, so that the task does not yield while it holds the region
-        return await _finish(entering)
-    finally:
-        entering.close()
-
-
-async def let_others_run() -> None:
-    await trio.lowlevel.cancel_shielded_checkpoint()
-
-
-async def _come_back(returning: _Entering[object]) -> None:
-    with trio.CancelScope(shield=True):
-        await _finish(returning)
-
-
-# Ctrl-C arrives only at their checkpoints, and so never just after they have got in.
-enter = trio.lowlevel.enable_ki_protection(_enter)
-come_back = trio.lowlevel.enable_ki_protection(_come_back)

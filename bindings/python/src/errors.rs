@@ -65,7 +65,7 @@ fn suit_asyncio(py: Python<'_>) -> PyResult<()> {
 }
 
 #[cold]
-pub(crate) fn timed_out() -> PyErr {
+fn timed_out() -> PyErr {
     struct Message;
 
     impl PyErrArguments for Message {
@@ -86,9 +86,7 @@ pub(crate) fn from_core(error: Error, region: &RawRegion) -> PyErr {
              half changed: make a new Region in the child, or fork from inside the region",
         ),
         Error::Closed => Closed::new_err(error.to_string()),
-        Error::Deadlock => Deadlock::new_err(format!(
-            "{error}: regions are not re-entrant, and a reader cannot upgrade (to wait from a body, use region.wait)"
-        )),
+        Error::Deadlock => reentry(),
         Error::Cancelled => Cancelled::new_err(error.to_string()),
         Error::GuardFalse => GuardFalse::new_err(error.to_string()),
         Error::OwnerDied => OwnerDied::new_err(format!("{error}: call repair()")),
@@ -124,6 +122,14 @@ pub(crate) fn at_shutdown() -> PyErr {
     PyRuntimeError::new_err(
         "cannot wait for a region at interpreter shutdown: the other threads have stopped",
     )
+}
+
+#[cold]
+pub(crate) fn reentry() -> PyErr {
+    Deadlock::new_err(format!(
+        "{}: regions are not re-entrant, and a reader cannot upgrade (to wait from a body, use region.wait)",
+        Error::Deadlock
+    ))
 }
 
 #[cold]

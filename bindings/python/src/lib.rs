@@ -1,29 +1,26 @@
 //! The Python module. It converts arguments and results, and holds no waiting logic.
 //!
-//! Each part imports only those below it:
+//! Each part imports only those below it, and no files import each other in a circle.
 //!
 //! | part | what it has |
 //! |---|---|
-//! | `tasks`, `shared` | `async with`, and what `whenlock/_tasks.py` and `whenlock/_shared.py` are built on |
-//! | `several` | `when_all` and `choose`, which name several regions |
-//! | `region` | `Region`, `Entry` and `CancelToken` |
-//! | `loops` | how a task of asyncio or trio, or a greenlet, sleeps on its event loop |
+//! | `classes` | what Python sees: `Region`, `Entry` and the rest, with their `with` statements |
 //! | `lock` | a core region with Python state: every unsafe call of the core, behind a safe front |
+//! | `guards` | what a caller waits for, and which guards are the same |
+//! | `callers` | whether a thread, a task or a greenlet is calling, and how each sleeps |
 //! | `errors` | the exceptions, and their messages |
 //! | `cpython` | every raw call of CPython, behind a safe front |
 
 #![deny(unsafe_code)]
 
+mod callers;
+mod classes;
 #[allow(unsafe_code)]
 mod cpython;
 mod errors;
+mod guards;
 #[allow(unsafe_code)]
 mod lock;
-mod loops;
-mod region;
-mod several;
-mod shared;
-mod tasks;
 
 use pyo3::prelude::*;
 // The module exports the C API too, for extensions to link with.
@@ -41,21 +38,20 @@ mod _native {
     };
     #[pymodule_export]
     use crate::{
-        lock::Field,
-        loops::Wakeups,
-        region::{CancelToken, Region},
-        several::{choose, choose_async, when_all},
-        shared::{Segment, SharedBase},
-        tasks::{Hold, enter_by_hand, exit_by_hand},
+        callers::Wakeups,
+        classes::{
+            CancelToken, Region, Segment, Several, SharedBase, choose, choose_async, enter_by_hand,
+            exit_by_hand, wait_inside, when_all,
+        },
+        guards::Field,
     };
 
     #[pymodule_init]
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
         module.add("__version__", env!("CARGO_PKG_VERSION"))?;
         cpython::init(module.py())?;
+        callers::host::init(module)?;
         lock::init(module)?;
-        region::init(module)?;
-        several::init(module)?;
-        tasks::init(module.py())
+        classes::init(module)
     }
 }

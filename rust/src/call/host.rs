@@ -37,6 +37,20 @@ pub unsafe trait Host {
         None
     }
 
+    /// Whether the runtime knows which of a thread's callers has that thread's hold. If so, it refuses
+    /// re-entry itself, and a task may wait for a region that its own thread holds.
+    #[inline]
+    fn tells_holders_apart(&self) -> bool {
+        false
+    }
+
+    /// A name for the calling fiber, such as a greenlet, if the thread has several. Check mode then
+    /// follows each of them as it does a thread.
+    #[inline]
+    fn fiber(&self) -> Option<usize> {
+        None
+    }
+
     /// Runs native code that may block, with the runtime's own lock released.
     #[inline]
     fn detached<R>(&self, work: impl FnOnce() -> R) -> R {

@@ -95,7 +95,9 @@ impl<R: Request> TaskEntry<R> {
         };
         self.task.waker.clear();
         if self.seniority.is_none() {
-            if region.my_hold().is_some_and(|(_, role)| role != Role::Task) {
+            if !host.tells_holders_apart()
+                && region.my_hold().is_some_and(|(_, role)| role != Role::Task)
+            {
                 return Poll::Ready(Err(Error::Deadlock));
             }
             // SAFETY: the caller's promise.

@@ -3,12 +3,12 @@
 use std::ffi::{CStr, c_int};
 use std::ptr;
 
-use pyo3::exceptions::PyStopIteration;
+use pyo3::exceptions::{PyRuntimeError, PyStopIteration};
 use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 
 use super::class::{self, Contents};
-use super::{Fallible, Object, calls, methods};
+use super::{Fallible, Object, Raised, calls, methods};
 
 pub(crate) enum Progress<'py> {
     /// It is suspended, and this goes to the event loop.
@@ -19,8 +19,13 @@ pub(crate) enum Progress<'py> {
 pub(crate) trait Awaitable: Contents {
     fn resume<'py>(&self, py: Python<'py>) -> Fallible<Progress<'py>>;
 
-    /// An exception is being thrown into the coroutine that awaits it, which may be for good.
-    fn interrupt(&self, _: Python<'_>, _for_good: bool) -> Fallible<()> {
+    /// `error` is thrown into the coroutine that awaits it. Unless it raises, it yields again.
+    fn throw<'py>(&self, _: Python<'py>, error: PyErr) -> Fallible<Object<'py>> {
+        Err(error.into())
+    }
+
+    /// That coroutine is closed.
+    fn close(&self, _: Python<'_>) -> Fallible<()> {
         Ok(())
     }
 }
@@ -37,16 +42,26 @@ pub(crate) fn define<T: Awaitable>(py: Python<'_>, name: &'static CStr) -> PyRes
     unsafe { T::class().define_with(py, name, 0, &slots) }?;
     let methods = methods::of_class::<T>(py);
     methods.add(c"close", c"", |awaitable, call| {
-        awaitable.interrupt(call.py(), true).map(|()| call.py().None().into_bound(call.py()))
+        awaitable.close(call.py()).map(|()| call.py().None().into_bound(call.py()))
     })?;
     methods.add(c"throw", c"", |awaitable, call| {
-        awaitable.interrupt(call.py(), false)?;
         // The older form has the class, the exception and the traceback.
         let [error] = call.exactly().or_else(|_| {
             call.exactly().map(|[kind, error, _]| [if error.is_none() { kind } else { error }])
         })?;
-        Err(PyErr::from_value(error.to_owned()).into())
+        awaitable.throw(call.py(), PyErr::from_value(error.to_owned()))
     })
+}
+
+/// A `StopIteration`, which a guard may raise, would pass for a result. A generator treats it likewise.
+#[cold]
+fn disguise_stop(py: Python<'_>, error: Raised) -> Raised {
+    if !error.0.is_instance_of::<PyStopIteration>(py) {
+        return error;
+    }
+    let disguise = PyRuntimeError::new_err("coroutine raised StopIteration");
+    disguise.set_cause(py, Some(error.into()));
+    disguise.into()
 }
 
 /// # Safety
@@ -82,7 +97,7 @@ unsafe extern "C" fn next<T: Awaitable>(this: *mut PyObject) -> *mut PyObject {
     let (py, awaitable) = unsafe { (Python::assume_attached(), class::value::<T>(this)) };
     let mut yielded = ptr::null_mut();
     let none = methods::answer(py, || {
-        match awaitable.resume(py)? {
+        match awaitable.resume(py).map_err(|error| disguise_stop(py, error))? {
             Progress::Yields(value) => yielded = value.into_ptr(),
             // NULL with no exception set stands for a result of `None`.
             Progress::Returns(value) if value.is_none() => {}

@@ -145,8 +145,13 @@ fn raise(py: Python<'_>, error: impl Into<PyErr>) -> *mut PyObject {
 /// `PyErr` until it has. This counts it, and catches up. Raising an exception does so too.
 #[cold]
 pub(crate) fn counted<R>(_: Python<'_>, work: impl FnOnce() -> R) -> R {
-    // SAFETY: the thread is attached already.
-    unsafe { Python::attach_unchecked(|_| work()) }
+    attached(|_| work())
+}
+
+/// `Python::attach`, which also works while the interpreter is finalizing.
+pub(crate) fn attached<R>(work: impl for<'py> FnOnce(Python<'py>) -> R) -> R {
+    // SAFETY: the interpreter has been initialized, since it has imported this module.
+    unsafe { Python::attach_unchecked(work) }
 }
 
 /// A method's receiver, and its arguments as vectorcall has them.

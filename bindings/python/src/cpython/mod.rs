@@ -40,30 +40,19 @@ impl From<Raised> for PyErr {
 /// The outcome of two steps, of which the second was taken as in a `finally` clause.
 #[inline(always)]
 pub(crate) fn finally<T>(py: Python<'_>, first: Fallible<T>, later: Fallible<()>) -> Fallible<T> {
-    #[cold]
-    fn chain(py: Python<'_>, first: Raised, later: Raised) -> Raised {
-        if !later.0.value(py).is(first.0.value(py)) {
-            later.0.set_context(py, Some(*first.0));
-        }
-        later
-    }
     match (first, later) {
         (Err(first), Err(later)) => Err(chain(py, first, later)),
         (first, later) => later.and(first),
     }
 }
 
-/// Takes a step for each of `items`, whatever the earlier steps raise.
-pub(crate) fn despite_errors<T>(
-    py: Python<'_>,
-    items: impl IntoIterator<Item = T>,
-    mut step: impl FnMut(T) -> Fallible<()>,
-) -> Fallible<()> {
-    let mut outcome = Ok(());
-    for item in items {
-        outcome = finally(py, outcome, step(item));
+/// `later`, as if it had been raised while `first` was being handled.
+#[cold]
+pub(crate) fn chain(py: Python<'_>, first: Raised, later: Raised) -> Raised {
+    if !later.0.value(py).is(first.0.value(py)) {
+        later.0.set_context(py, Some(*first.0));
     }
-    outcome
+    later
 }
 
 /// Looks up on import what is needed later, when a lookup could run Python code at a bad moment.

@@ -57,7 +57,13 @@ pub(crate) struct Kept(ManuallyDrop<Py<PyAny>>);
 
 impl From<Object<'_>> for Kept {
     fn from(object: Object<'_>) -> Self {
-        Self(ManuallyDrop::new(object.unbind()))
+        object.unbind().into()
+    }
+}
+
+impl From<Py<PyAny>> for Kept {
+    fn from(object: Py<PyAny>) -> Self {
+        Self(ManuallyDrop::new(object))
     }
 }
 

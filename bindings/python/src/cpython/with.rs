@@ -19,7 +19,7 @@ use super::class::{self, Class, Contents};
 use super::methods::{self, Kind, Methods};
 use super::{Fallible, Object};
 
-/// Where an entry or an exit comes from. All are addresses, which are only ever compared.
+/// Where an entry or an exit comes from. Its addresses are only ever compared.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Block {
     /// The context manager.
@@ -28,6 +28,8 @@ pub(crate) struct Block {
     pub(crate) statement: usize,
     /// What the bound exit method keeps alive, or 0.
     pub(crate) owner: usize,
+    /// The number that came with the owner.
+    pub(crate) note: usize,
 }
 
 /// A statement's hold belongs to the statement. One that was taken by hand is like a lock: anybody
@@ -47,7 +49,13 @@ impl Block {
     const BY_HAND: usize = 0;
     /// No object has this address.
     const BODY: usize = usize::MAX;
-    const NONE: Self = Self { manager: 0, statement: Self::BY_HAND, owner: 0 };
+    const NONE: Self = Self::new(0, Self::BY_HAND);
+
+    /// A block that keeps no owner.
+    #[inline]
+    pub(crate) const fn new(manager: usize, statement: usize) -> Self {
+        Self { manager, statement, owner: 0, note: 0 }
+    }
 
     /// The block that is being entered. Call it before any Python code runs.
     #[inline]
@@ -63,7 +71,7 @@ impl Block {
             Self::BY_HAND if entered.manager == self.manager && is_own => Some(Fit::OwnByHand),
             Self::BY_HAND if entered.manager == self.manager => Some(Fit::AnothersByHand),
             _ if entered == self => Some(Fit::Statement),
-            _ if entered.manager == Self::BODY => None,
+            _ if entered.is_body() => None,
             _ if is_own => Some(Fit::OwnOtherwise),
             Self::BY_HAND => Some(Fit::AnothersByHandOtherwise),
             _ => None,
@@ -72,12 +80,17 @@ impl Block {
 
     /// The body of a call such as `run`, which no other exit fits. `caller` is not 0.
     pub(crate) fn of_body(caller: usize) -> Self {
-        Self { manager: Self::BODY, statement: caller, owner: 0 }
+        Self::new(Self::BODY, caller)
+    }
+
+    #[inline]
+    pub(crate) fn is_body(self) -> bool {
+        self.manager == Self::BODY
     }
 
     #[inline]
     pub(crate) fn by_hand(manager: &Object<'_>) -> Self {
-        Self { manager: manager.as_ptr().addr(), ..Self::NONE }
+        Self::new(manager.as_ptr().addr(), Self::BY_HAND)
     }
 }
 
@@ -90,8 +103,9 @@ pub(crate) enum Step {
     Enter,
     /// `__exit__`, which is not told the exception.
     Exit,
-    /// `__aexit__`, likewise. Binding it calls the function, and keeps what that gives.
-    ExitKeeping(for<'py> fn(Python<'py>) -> Fallible<Option<Object<'py>>>),
+    /// `__aexit__`, likewise. Binding it calls the function, and keeps the owner and the note
+    /// that it gives.
+    ExitKeeping(for<'py> fn(Python<'py>) -> Fallible<Option<(Object<'py>, usize)>>),
 }
 
 impl<T, K: Kind<T>> Methods<'_, T, K> {
@@ -166,6 +180,7 @@ struct BoundMethod {
     vectorcall: Vectorcall,
     manager: Py<PyAny>,
     owner: Option<Py<PyAny>>,
+    note: usize,
     descriptor: &'static Descriptor,
 }
 
@@ -173,7 +188,7 @@ impl BoundMethod {
     #[inline]
     fn block(&self, address: usize) -> Block {
         let owner = self.owner.as_ref().map_or(0, |owner| owner.as_ptr().addr());
-        Block { manager: self.manager.as_ptr().addr(), statement: address, owner }
+        Block { manager: self.manager.as_ptr().addr(), statement: address, owner, note: self.note }
     }
 }
 
@@ -216,11 +231,9 @@ unsafe extern "C" fn bind(
     };
     let py = manager.py();
     methods::answer(py, || {
-        let owner = match descriptor.step {
-            Step::ExitKeeping(owner) => owner(py)?.map(Bound::unbind),
-            _ => None,
-        };
-        let bound = BoundMethod { vectorcall, manager: manager.unbind(), owner, descriptor };
+        let kept = if let Step::ExitKeeping(find) = descriptor.step { find(py)? } else { None };
+        let (owner, note) = kept.map_or((None, 0), |(owner, note)| (Some(owner.unbind()), note));
+        let bound = BoundMethod { vectorcall, manager: manager.unbind(), owner, note, descriptor };
         let block = bound.block(0);
         let method = class::instance(py, bound)?;
         if !matches!(descriptor.step, Step::Enter) {

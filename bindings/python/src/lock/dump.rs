@@ -4,7 +4,8 @@ use pyo3::prelude::*;
 use pyo3::types::PyString;
 use whenlock::raw::{ByAddress, Describe, WaiterInfo};
 
-use super::{Lock, host};
+use super::state::Lock;
+use crate::callers::host;
 use crate::cpython::{Object, calls};
 use crate::errors;
 

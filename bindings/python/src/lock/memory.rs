@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyCapsule, PyInt};
 use whenlock::raw::RawRegion;
 
-use super::fork;
+use super::registry::REGIONS;
 use crate::cpython::{Object, capsule};
 use crate::errors;
 
@@ -69,7 +69,8 @@ impl Memory {
     }
 
     fn register(region: NonNull<RawRegion>, owned: bool) -> Self {
-        fork::REGIONS.add(region.as_ptr());
+        // SAFETY: `drop` removes it, and the region lasts until then.
+        unsafe { REGIONS.add(region.as_ptr()) };
         Self { region, owned }
     }
 
@@ -102,7 +103,7 @@ impl Deref for Memory {
 impl Drop for Memory {
     fn drop(&mut self) {
         // If somebody is still using it, against the lifetime rule, a leak beats a crash.
-        if fork::REGIONS.remove(self.region.as_ptr()) && self.owned && !self.is_busy() {
+        if REGIONS.remove(self.region.as_ptr()) && self.owned && !self.is_busy() {
             // SAFETY: `new` leaked this box.
             drop(unsafe { Box::from_raw(self.region.cast::<CacheLine>().as_ptr()) });
         }

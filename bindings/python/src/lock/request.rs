@@ -4,38 +4,81 @@ use std::borrow::Borrow;
 use std::cell::Cell;
 use std::ops::Deref;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 use pyo3::exceptions::PyBaseException;
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use whenlock::raw::{Goal, Identity, Request, Runtime, this_thread};
 
-use super::{Condition, Lock, host, identity};
+use super::state::Lock;
+use crate::callers::host;
 use crate::cpython::{Fallible, methods, threads};
+use crate::guards::Condition;
 
 /// What a condition is about: one region, or several together.
-pub(super) trait Subject {
-    /// # Safety
-    ///
-    /// The calling thread holds all of it.
-    unsafe fn evaluate(&self, py: Python<'_>, condition: &Condition) -> Fallible<i64>;
+#[derive(Clone, Copy)]
+pub(super) enum Subject<'a> {
+    One(&'a Lock),
+    All(&'a [Arc<Lock>]),
+}
 
-    /// Where the integer at `offset` is, if other processes can read it too.
-    fn shared_field(&self, _offset: usize) -> Option<NonNull<i64>> {
-        None
+/// A [`Subject`] that a waiter owns.
+#[derive(Clone)]
+pub(super) enum Locks {
+    One(Arc<Lock>),
+    All(Arc<[Arc<Lock>]>),
+}
+
+impl Deref for Locks {
+    type Target = [Arc<Lock>];
+
+    fn deref(&self) -> &[Arc<Lock>] {
+        match self {
+            Self::One(lock) => std::slice::from_ref(lock),
+            Self::All(locks) => locks,
+        }
     }
 }
 
-impl Subject for Lock {
-    #[inline(always)]
-    unsafe fn evaluate(&self, py: Python<'_>, condition: &Condition) -> Fallible<i64> {
-        // SAFETY: the caller's promise.
-        condition.evaluate(py, &unsafe { self.state_for_guard(py) }?)
-    }
+pub(super) trait HasSubject {
+    fn subject(&self) -> Subject<'_>;
+}
 
-    #[inline]
-    fn shared_field(&self, offset: usize) -> Option<NonNull<i64>> {
-        self.memory.shared_field(offset)
+impl HasSubject for &Lock {
+    #[inline(always)]
+    fn subject(&self) -> Subject<'_> {
+        Subject::One(self)
     }
+}
+
+impl HasSubject for &[Arc<Lock>] {
+    fn subject(&self) -> Subject<'_> {
+        Subject::All(self)
+    }
+}
+
+impl HasSubject for Locks {
+    fn subject(&self) -> Subject<'_> {
+        match self {
+            Self::One(lock) => Subject::One(lock),
+            Self::All(locks) => Subject::All(locks),
+        }
+    }
+}
+
+/// For a guard or a body, which differ only on a shared region, and none of these is shared.
+///
+/// # Safety
+///
+/// The caller holds them all.
+pub(super) unsafe fn states<'py>(
+    py: Python<'py>,
+    locks: &[Arc<Lock>],
+) -> Fallible<Bound<'py, PyTuple>> {
+    // SAFETY: the caller's promise.
+    let each = locks.iter().map(|lock| unsafe { lock.state_for_guard(py) });
+    Ok(PyTuple::new(py, each.collect::<Fallible<Vec<_>>>()?)?)
 }
 
 /// A thread's request borrows its lock and its condition, and a task's owns them.
@@ -47,9 +90,9 @@ pub(super) struct PyRequest<L, C> {
     error: Cell<Option<Py<PyBaseException>>>,
 }
 
-impl<'a, S: Subject + ?Sized> PyRequest<&'a S, &'a Condition> {
+impl<'a, L> PyRequest<L, &'a Condition> {
     #[inline]
-    pub(super) fn of_thread(lock: &'a S, condition: &'a Condition) -> Self {
+    pub(super) fn of_thread(lock: L, condition: &'a Condition) -> Self {
         Self { lock, condition, owner: Some(this_thread()), error: Cell::new(None) }
     }
 }
@@ -67,7 +110,7 @@ impl<L> PyRequest<L, Condition> {
     }
 }
 
-impl<L: Deref<Target: Subject>, C: Borrow<Condition>> PyRequest<L, C> {
+impl<L: HasSubject, C: Borrow<Condition>> PyRequest<L, C> {
     /// Raises what the guard or key raised.
     #[inline]
     pub(super) fn finish(&self, py: Python<'_>) -> Fallible<()> {
@@ -84,8 +127,14 @@ impl<L: Deref<Target: Subject>, C: Borrow<Condition>> PyRequest<L, C> {
             // SAFETY: it is within the region's state, and the caller's promise.
             return Ok(unsafe { field.read() });
         }
+        let condition = self.condition.borrow();
         // SAFETY: the caller's promise.
-        unsafe { self.lock.evaluate(py, self.condition.borrow()) }
+        unsafe {
+            match self.lock.subject() {
+                Subject::One(lock) => condition.evaluate(py, &lock.state_for_guard(py)?),
+                Subject::All(locks) => condition.evaluate(py, &states(py, locks)?),
+            }
+        }
     }
 
     /// Decides whose exception `error` is. When the main thread tests another thread's guard, it may
@@ -120,7 +169,7 @@ impl<L: Deref<Target: Subject>, C: Borrow<Condition>> PyRequest<L, C> {
 
 // SAFETY: exceptions are kept, and the core evaluates it only on threads of its runtime. The
 // identity covers the code, all that it can see, and the state.
-unsafe impl<L: Deref<Target: Subject>, C: Borrow<Condition>> Request for PyRequest<L, C> {
+unsafe impl<L: HasSubject, C: Borrow<Condition>> Request for PyRequest<L, C> {
     #[inline]
     fn goal(&self) -> Goal {
         self.condition.borrow().goal
@@ -140,7 +189,8 @@ unsafe impl<L: Deref<Target: Subject>, C: Borrow<Condition>> Request for PyReque
 
     #[inline]
     fn field(&self) -> Option<NonNull<i64>> {
-        self.lock.shared_field(self.condition.borrow().field?)
+        let Subject::One(lock) = self.lock.subject() else { return None };
+        lock.memory.shared_field(self.condition.borrow().field?)
     }
 
     fn label(&self) -> usize {
@@ -148,11 +198,11 @@ unsafe impl<L: Deref<Target: Subject>, C: Borrow<Condition>> Request for PyReque
     }
 
     fn identity(&self) -> Identity {
-        // SAFETY: the core asks on the owner's thread, while it is attached.
-        let py = unsafe { Python::assume_attached() };
-        let function = self.condition.borrow().function.as_ref();
-        let [code, scope] = function.map_or([0, 0], |function| identity::of(function.bind(py)));
-        [code, scope, std::ptr::from_ref(&*self.lock).addr()]
+        let [code, scope] = methods::attached(|py| self.condition.borrow().identity(py));
+        match self.lock.subject() {
+            Subject::One(lock) => [code, scope, std::ptr::from_ref(lock).addr()],
+            Subject::All(locks) => [code, scope, locks.as_ptr().addr()],
+        }
     }
 
     fn runtime(&self) -> Runtime {

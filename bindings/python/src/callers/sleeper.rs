@@ -1,0 +1,85 @@
+//! One wait's sleeps on an event loop. Each is a *nap*, which the loop's library makes.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
+use std::time::Duration;
+
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::intern;
+use pyo3::prelude::*;
+use whenlock::raw::Executor;
+
+use super::libraries::Library;
+use super::wakeups::{self, TaskWaker, Wakeups};
+use crate::cpython::{Fallible, Object};
+
+pub(crate) struct Sleeper {
+    pub(crate) library: Library,
+    wakeups: Py<Wakeups>,
+    waker: Arc<TaskWaker>,
+    /// Whether `wakeups` has a nap under its waker's key.
+    is_napping: bool,
+    /// What the library wants called when that nap is over.
+    tidy_up: Option<Py<PyAny>>,
+}
+
+impl Sleeper {
+    /// On the running loop of `library`.
+    pub(crate) fn new(py: Python<'_>, library: Library) -> Fallible<Self> {
+        let Some(wakeups) = library.wakeups(py, true)? else {
+            return Err(PyRuntimeError::new_err("no running event loop").into());
+        };
+        let waker = wakeups.get().waker();
+        Ok(Self { library, wakeups: wakeups.unbind(), waker, is_napping: false, tidy_up: None })
+    }
+
+    pub(crate) fn executor(&self) -> Executor {
+        self.wakeups.get().executor()
+    }
+
+    /// Runs `work`, which may leave the waker with the core, and delivers what it woke on this loop.
+    pub(crate) fn with_waker<R>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&Waker) -> R,
+    ) -> (R, PyResult<()>) {
+        self.waker.woken.store(false, Relaxed);
+        self.wakeups.get().delivering(py, || work(&Waker::from(Arc::clone(&self.waker))))
+    }
+
+    /// What to sleep on until the waker is woken, or for `limit`. If it is `shielded`, cancelling the
+    /// task does not end the sleep.
+    pub(crate) fn nap<'py>(
+        &mut self,
+        py: Python<'py>,
+        limit: Option<Duration>,
+        shielded: bool,
+    ) -> PyResult<Object<'py>> {
+        let wakeups = self.wakeups.get();
+        let seconds = limit.map(|limit| limit.as_secs_f64());
+        let arguments = (&self.wakeups, &*wakeups.event_loop, seconds, shielded);
+        let nap: Object<'py>;
+        (nap, self.tidy_up) =
+            self.library.file(py)?.call_method1(intern!(py, "nap"), arguments)?.extract()?;
+        wakeups.naps.bind(py).set_item(self.waker.key, &nap)?;
+        self.is_napping = true;
+        if self.waker.woken.load(Relaxed) {
+            wakeups::end_nap(&nap)?;
+        }
+        Ok(nap)
+    }
+
+    /// Call when a nap is over, however it ended.
+    pub(crate) fn get_up(&mut self, py: Python<'_>) -> PyResult<()> {
+        if std::mem::take(&mut self.is_napping) {
+            self.wakeups.get().naps.bind(py).del_item(self.waker.key)?;
+        }
+        self.tidy_up.take().map_or(Ok(()), |tidy_up| tidy_up.call0(py).map(drop))
+    }
+
+    /// For the collector.
+    pub(crate) fn references(&self) -> [Option<&Py<PyAny>>; 2] {
+        [Some(self.wakeups.as_any()), self.tidy_up.as_ref()]
+    }
+}

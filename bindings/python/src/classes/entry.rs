@@ -1,0 +1,89 @@
+//! `Entry`: a region, a condition and options, ready for a `with` statement.
+
+use std::ffi::CStr;
+use std::slice;
+
+use pyo3::prelude::*;
+use whenlock::raw::{Mode, Terms};
+
+use super::arguments::Limits;
+use super::region::Region;
+use crate::cpython::class::{self, Class, Contents};
+use crate::cpython::{self, Fallible, Object, Raised, methods};
+use crate::guards::Condition;
+use crate::lock::{Call, Shape};
+
+const DOC: &CStr = c"A way into a region, made by `Region.when` and its relatives.
+
+It does nothing until it is used in a `with` or `async with` statement, or by one of its methods.
+It can be used any number of times, from any thread, and its timeout starts anew each time.";
+
+pub(super) struct Entry {
+    pub(super) region: Py<Region>,
+    pub(super) condition: Condition,
+    pub(super) limits: Limits,
+    pub(super) mode: Mode,
+    pub(super) only_if: bool,
+}
+
+impl Entry {
+    #[inline]
+    pub(super) fn new(region: Py<Region>, condition: Condition, limits: Limits) -> Self {
+        Self { region, condition, limits, mode: Mode::Write, only_if: false }
+    }
+
+    #[inline(always)]
+    pub(super) fn call(&self) -> Call<'_> {
+        let locks = slice::from_ref(&self.region.get().lock);
+        let call = self.limits.call(Shape::One, locks, slice::from_ref(&self.condition));
+        Call { terms: Terms { mode: self.mode, only_if: self.only_if, ..call.terms }, ..call }
+    }
+
+    /// Whether it is no more than a region and a condition.
+    pub(super) fn is_plain(&self) -> bool {
+        self.mode == Mode::Write && !self.only_if && self.limits.are_none()
+    }
+}
+
+impl Contents for Entry {
+    #[inline]
+    fn class() -> &'static Class<Self> {
+        static CLASS: Class<Entry> = Class::new();
+        &CLASS
+    }
+
+    fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
+        [Some(self.region.as_any()), self.condition.function.as_ref(), self.limits.reference()]
+            .into_iter()
+            .for_each(visit);
+    }
+
+    #[inline]
+    fn release(self, py: Python<'_>) {
+        self.region.drop_ref(py);
+        self.limits.release(py);
+        self.condition.function.into_iter().for_each(|it| cpython::release(it.into_bound(py)));
+    }
+}
+
+impl<'py> IntoPyObject<'py> for Entry {
+    type Target = PyAny;
+    type Output = Object<'py>;
+    type Error = Raised;
+
+    #[inline(always)]
+    fn into_pyobject(self, py: Python<'py>) -> Fallible<Object<'py>> {
+        class::instance(py, self)
+    }
+}
+
+/// Makes the class, without its ways in.
+pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
+    Entry::class().define(py, c"whenlock.Entry", DOC)?;
+    Entry::class().make_generic(py)?;
+    let doc = c"The region that it leads into.";
+    methods::of_class::<Entry>(py).add_getter(c"region", doc, |entry, call| {
+        Ok(entry.region.bind(call.py()).clone().into_any())
+    })?;
+    Ok(Entry::class().object(py))
+}
