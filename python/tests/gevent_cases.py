@@ -2,29 +2,26 @@
 
 import asyncio
 import contextlib
+import ctypes
 import faulthandler
+import io
 import os
-import random
 import signal
 import sys
 import threading
-import time
-from collections import deque
+from pathlib import Path
 
 import gevent
+import pytest
+import whenlock
 from gevent import monkey
 from pytest import raises
 from whenlock import (
-    Cancelled,
-    CancelToken,
-    Closed,
     Deadlock,
-    GuardFalse,
     NotHeld,
     Region,
     SharedRegion,
     Timeout,
-    choose,
     when_all,
 )
 
@@ -64,30 +61,14 @@ def is_idle(*regions):
     return not any(region.held or region.waiting for region in regions)
 
 
-def case_a_body_may_switch_and_only_its_own_greenlet_holds_the_region():
-    region = Region(0)
-
-    def increment(n):
-        gevent.sleep(0)
-        assert region.held_by_me
-        region.state = n + 1
-
-    def in_a_block():
-        with region as n:
-            increment(n)
-
-    greenlets = [spawn(in_a_block) for _ in range(25)]
-    greenlets += [spawn(region.run, None, increment) for _ in range(25)]
-    assert [greenlet.get() for greenlet in greenlets] == [None] * 50
-    with region as n:
-        assert n == 50 and spawn(lambda: region.held_by_me).get() is False
-        assert spawn(lambda: region.state).get() is NotHeld
-        assert spawn(region.wait, bool).get() is NotHeld
-        assert spawn(region.__exit__, None, None, None).get() is NotHeld
-        assert spawn(region.run, None, id, timeout=0).get() is Timeout
-        with raises(Deadlock):
-            region.run(None, id)
-    assert is_idle(region)
+def case_what_holds_for_every_caller():
+    files = [str(Path(__file__).with_name(f"test_{name}.py")) for name in ("callers",)]
+    # The watchdog is this file's, and anyio's plugin would import trio, which patching breaks.
+    options = ["-q", "-p", "no:faulthandler", "-p", "no:anyio", "-p", "no:cacheprovider"]
+    options += ["-W", "ignore::pytest.PytestConfigWarning"]
+    with contextlib.redirect_stdout(io.StringIO()) as report:
+        outcome = pytest.main([*options, *files])
+    assert outcome == 0, report.getvalue()
 
 
 def case_greenlets_threads_and_tasks_take_turns():
@@ -111,99 +92,12 @@ def case_greenlets_threads_and_tasks_take_turns():
     assert turn.run(None, int) == 250
 
 
-def case_timeouts_tokens_and_close_end_a_wait():
-    region, token = Region(False), CancelToken()
-    assert spawn(region.run, bool, id, timeout=0).get() is Timeout
-    assert spawn(region.run, bool, id, timeout=0.01).get() is Timeout
-    assert spawn(region.run, bool, id, deadline=time.monotonic() + 0.01).get() is Timeout
-    assert spawn(region.run, bool, id, token=CancelToken(timeout=0.01)).get() is Cancelled
-    assert spawn(region.enter_if(bool).run, id).get() is GuardFalse
-    assert token.wait(0.001) is False
-    sleeper, greenlet = spawn(token.wait), in_line(region, region.run, bool, id, token=token)
-    start_thread(token.cancel, ())
-    assert (sleeper.get(), greenlet.get()) == (True, Cancelled)
-    greenlet = in_line(region, region.run, bool, id)
-    region.close()
-    assert greenlet.get() is Closed
-
-
-def case_readers_share_and_a_writer_waits_for_them():
-    region, inside, may_leave = Region(0), [], []
-
-    def read():
-        with region.read(bool):
-            inside.append(None)
-            soon(lambda: may_leave)
-            return region.state
-
-    readers = [in_line(region, read) for _ in range(3)]
-    put(region, 7)
-    soon(lambda: len(inside) == 3)
-    writer = in_line(region, put, region, 8)
-    may_leave.append(True)
-    assert [reader.get() for reader in readers] == [7] * 3
-    assert (writer.get(), region.run(None, int)) == (None, 8)
-
-
-def case_when_all_and_choose():
-    a, b = Region(0), Region(0)
-
-    def in_a_block():
-        with when_all([a, b], lambda _, n: n):
-            gevent.sleep(0)
-            return a.state, b.state
-
-    for call, outcome in [
-        (in_a_block, (0, 7)),
-        (lambda: when_all([a, b], lambda _, n: n).run(max), 7),
-        (lambda: choose([(a, bool, str), (b, bool, str)]), (1, "7")),
-        (lambda: b.choose([(lambda n: n < 0, abs), (bool, str)]), (1, "7")),
-    ]:
-        put(b, 0)
-        in_line(b, call).kill()
-        assert is_idle(a, b)
-        greenlet = in_line(b, call)
-        put(b, 7)
-        assert greenlet.get() == outcome and is_idle(a, b)
-
-
-def case_gevents_timeout_ends_a_wait_or_a_body():
-    region = Region(60)
-    for guard in (lambda _: False, None):
-        with raises(gevent.Timeout), gevent.Timeout(0.01):
-            region.run(guard, gevent.sleep)
-        assert is_idle(region)
-
-
 def case_one_that_is_woken_and_killed_passes_the_wake_up_on():
     jobs = Region([])
     first, second = (in_line(jobs, jobs.run, bool, list.pop) for _ in range(2))
     jobs.run(None, lambda q: q.append("job"))
     first.kill()
     assert (first.get(), second.get()) == (gevent.GreenletExit, "job") and is_idle(jobs)
-
-
-def case_a_wait_from_inside_comes_back_whatever_ends_it():
-    region, held = Region(0), []
-
-    def wait(**limits):
-        with region:
-            try:
-                return region.wait(bool, **limits)
-            finally:
-                held.append(region.held_by_me)
-
-    assert spawn(wait, timeout=0).get() is Timeout
-    greenlet = in_line(region, wait)
-    with region:
-        for _ in range(3):
-            greenlet.kill(block=False)
-            gevent.idle()
-        assert not greenlet.dead
-    assert greenlet.get() is gevent.GreenletExit
-    greenlet = in_line(region, wait)
-    put(region, 7)
-    assert greenlet.get() == 7 and held == [True] * 3 and is_idle(region)
 
 
 def case_a_timeout_does_not_undo_what_was_thrown_before_the_wait_came_back():
@@ -238,14 +132,6 @@ def case_a_timeout_does_not_undo_what_was_thrown_before_the_wait_came_back():
     assert is_idle(region)
 
 
-def case_an_exception_of_a_guard_or_a_body_reaches_its_greenlet():
-    region = Region(1)
-    greenlet = in_line(region, region.run, lambda n: 1 / n < 0, id)
-    put(region, 0)
-    assert greenlet.get() is ZeroDivisionError
-    assert spawn(region.run, None, len).get() is TypeError and is_idle(region)
-
-
 def case_another_greenlet_may_end_a_block():
     region = Region("ab")
 
@@ -258,6 +144,99 @@ def case_another_greenlet_may_end_a_block():
     assert spawn(stack.enter_context, region).get() == "ab" and region.held
     stack.close()
     assert is_idle(region)
+
+
+def in_each_kind_of_greenlet(function):
+    function()
+    assert spawn(function).get() is None
+
+
+def natively(call, region, *arguments):
+    return getattr(ctypes.CDLL(whenlock.get_library()), f"whenlock_{call}")(
+        ctypes.c_void_p(region.address), *arguments
+    )
+
+
+def case_native_code_can_wait_from_inside():
+    @in_each_kind_of_greenlet
+    def _():
+        region = Region([])
+        has_item = ctypes.CFUNCTYPE(ctypes.c_bool, ctypes.c_void_p)(lambda _: bool(items))
+        items = region.run(None, lambda items: items)
+
+        def body(*_):
+            other = in_line(region, region.run, None, list.pop)  # it meets this greenlet's hold
+            start_thread(region.run, (None, lambda items: items.append(7)))
+            assert natively("await", region, has_item, None) == 0
+            assert region.state == [7] and spawn(lambda: region.held_by_me).get() is False
+            return other
+
+        for manager in (region, when_all([region, Region()])):
+            with manager:
+                other = body()
+            assert other.get() == 7
+        assert region.run(None, body).get() == 7
+        with region.read():
+            assert natively("await", region, None, None) == 0 and region.held_by_me
+        assert is_idle(region)
+
+
+def case_native_code_can_leave():
+    @in_each_kind_of_greenlet
+    def _():
+        region = Region(7)
+        for manager in (region, region.read()):
+            manager.__enter__()
+            other = in_line(region, region.run, None, str)
+            assert natively("leave", region) == 0 and not region.held_by_me
+            assert other.get() == "7"
+            with raises(NotHeld):
+                manager.__exit__(None, None, None)
+        with region:
+            assert natively("leave", region) == 0 and natively("enter", region, None, None) == 0
+            assert region.state == 7
+        assert is_idle(region)
+
+
+def case_the_reads_of_one_thread_end_in_any_order_and_on_any_thread():
+    region, ended = Region(), []
+
+    def read():
+        with region.read():
+            yield
+
+    reads = [read() for _ in range(3)]
+    gevent.joinall([spawn(next, each) for each in reads])
+    assert region.held and not region.held_by_me
+    reads[0].close()
+    start_thread(lambda: ended.append(reads[2].close()), ())
+    soon(lambda: ended)
+    assert region.held and spawn(region.run, None, id, timeout=0).get() is Timeout
+    reads[1].close()
+    with region.read():
+        assert region.held_by_me
+    assert is_idle(region) and natively("enter", region, None, None) == 0
+
+
+def case_a_task_waits_for_another_greenlet_of_its_thread_but_not_for_its_own():
+    region = Region(7)
+
+    def hold():
+        with region:
+            soon(lambda: region.waiting)
+
+    async def main():
+        task = asyncio.ensure_future(region.run_async(None, str))
+        while not task.done():
+            await asyncio.sleep(0)
+            gevent.sleep(0.0001)
+        return await task
+
+    spawn(hold)
+    soon(lambda: region.held)
+    assert asyncio.run(main()) == "7"
+    with region, raises(Deadlock):
+        asyncio.run(main())
 
 
 def case_what_would_block_the_holders_thread_is_an_error():
@@ -338,30 +317,6 @@ def case_only_the_greenlet_that_forks_is_still_inside_in_the_child():
             anothers.run(None, id)
         os._exit(7)
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
-
-
-def case_nothing_is_lost_or_doubled_under_random_timeouts():
-    jobs, taken, count = Region(deque()), [], 2000
-
-    def produce():
-        for job in range(count):
-            with jobs.when(lambda q: len(q) < 2) as q:
-                q.append(job)
-        jobs.run(lambda q: not q, id)
-        jobs.close()
-
-    def consume():
-        while True:
-            with (
-                gevent.Timeout(random.choice([0, 0.0001, 0.001, None]), False),
-                jobs.when(bool) as q,
-            ):
-                taken.append(q.popleft())
-
-    consumers = [spawn(consume) for _ in range(10)]
-    start_thread(produce, ())
-    assert [consumer.get() for consumer in consumers] == [Closed] * 10
-    assert taken == list(range(count))
 
 
 if __name__ == "__main__":

@@ -67,3 +67,64 @@ def test_a_guard_that_reads_something_outside_is_reported_with_its_place(wait):
         {wait}
     """)
     assert f"(at <string>:{4 if 'main' in wait else 5}" in report
+
+
+GREENLETS = """\
+import contextlib, gevent
+from whenlock import *
+a, b = Region(0, name="a"), Region(0, name="b", engine="{engine}")
+def inside(outer, then):
+    with outer:
+        gevent.sleep(0.001)
+        then()
+def enter(region, guard=None, **limits):
+    with contextlib.suppress(Timeout), {manager}:
+        pass
+def apart(*functions):
+    gevent.joinall([gevent.spawn(function) for function in functions], raise_error=True)
+"""
+
+
+@pytest.fixture(
+    params=[
+        ("relay", "region.when(guard, **limits)"),
+        ("relay", "when_all([region], guard, **limits)"),
+        ("rem", "region.when(guard, **limits)"),
+    ],
+    ids=["one", "all", "rem"],
+)
+def among_greenlets(request):
+    engine, manager = request.param
+    return lambda source: findings(GREENLETS.format(engine=engine, manager=manager) + source)
+
+
+@pytest.mark.parametrize("start", ["gevent.sleep(0); (lambda f: f())", "apart"])
+def test_a_greenlets_cycle_is_reported(among_greenlets, start):
+    report = among_greenlets(
+        f"{start}(lambda: inside(a, lambda: enter(b)))\n"
+        f"{start}(lambda: inside(b, lambda: enter(a)))"
+    )
+    assert "lock-order cycle" in report and "(at <string>:9" in report
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_greenlets_nested_wait_is_reported_unless_it_is_meant(among_greenlets, nested):
+    wait = f"enter(b, bool, timeout=0.01, nested={nested})"
+    report = among_greenlets(f"apart(lambda: inside(a, lambda: {wait}))")
+    assert report == "" if nested else 'while holding region "a"' in report
+
+
+def test_a_greenlets_nested_wait_from_inside_is_reported(among_greenlets):
+    wait = "inside(b, lambda: b.wait(bool, timeout=0.01))"
+    source = f"with contextlib.suppress(Timeout): gevent.sleep(0); inside(a, lambda: {wait})"
+    assert 'while holding region "a"' in among_greenlets(source)
+
+
+def test_two_greenlets_of_one_thread_raise_no_false_alarm(among_greenlets):
+    source = """
+for held, other in (a, b), (b, a):
+    with held:
+        apart(lambda: enter(other), lambda: enter(other, bool, timeout=0.01))
+    apart(lambda: inside(held, lambda: apart(lambda: enter(other, bool, timeout=0.01))))
+"""
+    assert among_greenlets(source) == ""

@@ -1,4 +1,4 @@
-"""Greenlets as waiters. A hub lasts as long as its thread, so each case gets its own process."""
+"""Greenlets as callers. A hub lasts as long as its thread, so each case gets its own process."""
 
 import re
 import sys

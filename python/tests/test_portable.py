@@ -1,4 +1,4 @@
-"""Doing without what Windows lacks. test_tasks.py and test_anyio.py also use its kind of loop."""
+"""Doing without what Windows lacks. Most tests of tasks also use its kind of loop."""
 
 import asyncio
 import gc

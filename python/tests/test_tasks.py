@@ -13,7 +13,7 @@ import pytest
 import uvloop
 from support import identity, in_child, is_free, put, spawn, waiter, waiting
 from toolchain import BUILD
-from whenlock import Cancelled, CancelToken, Closed, Deadlock, NotHeld, Region, Unsupported
+from whenlock import Closed, Region
 
 
 @pytest.fixture(
@@ -21,136 +21,6 @@ from whenlock import Cancelled, CancelToken, Closed, Deadlock, NotHeld, Region, 
 )
 def run(request):
     return request.param
-
-
-def test_a_body_may_await_and_only_its_own_task_holds_the_region(run):
-    region = Region(0)
-
-    async def increment():
-        async with region.when(lambda n: n >= 0) as n:
-            await asyncio.sleep(0)
-            assert region.held_by_me
-            region.state = n + 1
-
-    async def outsider():
-        assert not region.held_by_me
-        for misuse in (lambda: region.state, lambda: region.__exit__(None, None, None)):
-            with pytest.raises(NotHeld):
-                misuse()
-        with pytest.raises(NotHeld):
-            await region.__aexit__(None, None, None)
-
-    async def main():
-        await asyncio.gather(*[increment() for _ in range(50)])
-        async with region:
-            await asyncio.create_task(outsider())
-        return await region.run_async(None, lambda n: asyncio.sleep(0, n))
-
-    assert run(main()) == 50
-
-
-def test_timeouts_tokens_and_close_end_a_wait(run):
-    region, token = Region(False), CancelToken()
-
-    async def main():
-        for timeout in (0, 0.01):
-            with pytest.raises(TimeoutError):
-                await region.run_async(identity, pytest.fail, timeout=timeout)
-        with pytest.raises(Cancelled):
-            await region.run_async(identity, pytest.fail, token=CancelToken(timeout=0.01))
-        for end, error, limits in [
-            (token.cancel, Cancelled, {"token": token}),
-            (region.close, Closed, {}),
-        ]:
-            task = await waiting(region, region.run_async(identity, pytest.fail, **limits))
-            spawn(end)
-            with pytest.raises(error):
-                await task
-
-    run(main())
-    assert region.waiting == 0
-
-
-def test_keyed_tasks_take_turns_and_readers_share(run):
-    order = Region([])
-
-    async def main():
-        both_inside = asyncio.Event()
-
-        async def read(first):
-            async with order.when_at_least(len, 100, read=True) as done:
-                await both_inside.wait() if first else both_inside.set()
-                return list(done)
-
-        turns = [
-            order.when_equal(len, n).run_async(lambda done, n=n: done.append(n))
-            for n in range(99, -1, -1)
-        ]
-        return (await asyncio.gather(read(True), read(False), *turns))[:2]
-
-    assert run(main()) == [list(range(100))] * 2
-
-
-def test_wait_async_comes_back_holding_even_when_cancelled_twice(run):
-    region = Region(0)
-
-    async def wait():
-        async with region:
-            with pytest.raises(TimeoutError):
-                await region.wait_async(identity, timeout=0.001)
-            stepped_out.set()
-            try:
-                await region.wait_async(lambda n: n < 0)
-            finally:
-                region.state += 1
-
-    async def main():
-        task = asyncio.create_task(wait())
-        await stepped_out.wait()
-        async with region:
-            for _ in range(2):
-                task.cancel()
-                await asyncio.sleep(0)
-                await asyncio.sleep(0)
-            assert not task.done()
-        await asyncio.wait([task])
-        return task.cancelled()
-
-    stepped_out = asyncio.Event()
-    assert run(main()) and region.run(None, identity, timeout=0) == 1
-
-
-def test_what_would_hang_is_an_error(run):
-    region = Region()
-
-    async def blocking_entry():
-        with pytest.raises(Deadlock, match="async with"), region:
-            pass
-
-    async def main():
-        for entry in (region, region.read()):
-            async with entry:
-                await asyncio.create_task(blocking_entry())
-                with pytest.raises(Deadlock):
-                    await region.run_async(None, identity)
-        with region, pytest.raises(Deadlock):
-            await region.run_async(None, identity)
-        with pytest.raises(Unsupported, match="rem engine"):
-            await Region(engine="rem").run_async(None, identity)
-
-    run(main())
-
-
-def test_a_guards_exception_reaches_its_task(run):
-    region = Region(1)
-
-    async def main():
-        task = await waiting(region, region.run_async(lambda n: 1 / n < 0, pytest.fail))
-        await asyncio.wrap_future(spawn(put, region, 0))
-        with pytest.raises(ZeroDivisionError):
-            await task
-
-    run(main())
 
 
 def test_a_native_thread_wakes_a_task(run):

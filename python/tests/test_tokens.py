@@ -48,24 +48,6 @@ def test_a_bodys_timeout_is_not_the_regions():
     assert not isinstance(raised.value, Timeout)
 
 
-@pytest.mark.parametrize(
-    "wait",
-    [CancelToken.wait, lambda token, *a, **k: asyncio.run(token.wait_async(*a, **k))],
-    ids=["thread", "task"],
-)
-def test_a_wait_says_whether_the_token_was_cancelled(wait):
-    parent = CancelToken()
-    token = CancelToken(parent)
-    assert [wait(token, 0), wait(token, 0.001), wait(token, deadline=0)] == [False] * 3
-    assert wait(CancelToken(timeout=0.001)) is True
-    sleeper = spawn(wait, token)
-    assert wait(token, deadline=time.monotonic() + 0.01) is False
-    parent.cancel()
-    assert [sleeper.result(), wait(token), wait(token, 0)] == [True] * 3
-    with pytest.raises(ValueError, match="timeout must be 0 or more"):
-        wait(token, -1)
-
-
 def test_a_deadline_is_the_earliest_of_the_tokens_own_and_its_parents():
     assert CancelToken().deadline is None and CancelToken(timeout=math.inf).deadline is None
     before = time.monotonic()

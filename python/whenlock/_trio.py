@@ -45,8 +45,6 @@ def first_stands(first: BaseException, later: BaseException) -> bool:
     return False
 
 
-# Ctrl-C arrives only at its checkpoints, and so never just after it has got in.
-@trio.lowlevel.enable_ki_protection
 async def finish(wait: _Wait[T]) -> T:
     try:
         await trio.lowlevel.checkpoint()  # first, so that it does not yield with the region
@@ -65,6 +63,10 @@ async def finish(wait: _Wait[T]) -> T:
         return state
     finally:
         wait.close()
+
+
+# Ctrl-C arrives only at its checkpoints, and so never just after it has got in.
+finish = trio.lowlevel.enable_ki_protection(finish)
 
 
 class _Nap:

@@ -1,8 +1,8 @@
-//! asyncio's running task and loop, found without running Python code, which would cost as much as
-//! the rest of an entry.
+//! Short ways to what `whenlock/_asyncio.py` would say, since calling that costs as much as an entry.
 
 use std::cell::Cell;
 
+use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::PyDict;
@@ -53,4 +53,10 @@ pub(super) fn running_task(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
     let Some(event_loop) = running_loop(py)? else { return Ok(None) };
     let task = calls::call(GET.import(py, "asyncio", "current_task")?, &event_loop)?;
     Ok(Some(task).filter(|it| !it.is_none()))
+}
+
+/// A nap that has no limit and no shield.
+pub(super) fn plain_nap<'py>(event_loop: &Object<'py>) -> PyResult<Object<'py>> {
+    let future = calls::call_method(event_loop, intern!(event_loop.py(), "create_future"), None)?;
+    future.setattr(intern!(event_loop.py(), "_asyncio_future_blocking"), true).map(|()| future)
 }

@@ -10,6 +10,7 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use whenlock::raw::Executor;
 
+use super::asyncio;
 use super::libraries::Library;
 use super::wakeups::{self, TaskWaker, Wakeups};
 use crate::cpython::{Fallible, Object};
@@ -57,11 +58,14 @@ impl Sleeper {
         shielded: bool,
     ) -> PyResult<Object<'py>> {
         let wakeups = self.wakeups.get();
-        let seconds = limit.map(|limit| limit.as_secs_f64());
-        let arguments = (&self.wakeups, &*wakeups.event_loop, seconds, shielded);
-        let nap: Object<'py>;
-        (nap, self.tidy_up) =
-            self.library.file(py)?.call_method1(intern!(py, "nap"), arguments)?.extract()?;
+        let (event_loop, seconds) = (wakeups.event_loop.bind(py), limit.map(|it| it.as_secs_f64()));
+        let nap;
+        (nap, self.tidy_up) = if self.library == Library::ASYNCIO && limit.is_none() && !shielded {
+            (asyncio::plain_nap(event_loop)?, None)
+        } else {
+            let arguments = (&self.wakeups, event_loop, seconds, shielded);
+            self.library.file(py)?.call_method1(intern!(py, "nap"), arguments)?.extract()?
+        };
         wakeups.naps.bind(py).set_item(self.waker.key, &nap)?;
         self.is_napping = true;
         if self.waker.woken.load(Relaxed) {

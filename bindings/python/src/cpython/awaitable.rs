@@ -8,7 +8,8 @@ use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 
 use super::class::{self, Contents};
-use super::{Fallible, Object, Raised, calls, methods};
+use super::results::{Fallible, Object, Raised};
+use super::{calls, methods};
 
 pub(crate) enum Progress<'py> {
     /// It is suspended, and this goes to the event loop.

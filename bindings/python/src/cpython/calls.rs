@@ -9,7 +9,7 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::PyString;
 
-use super::{Fallible, Object};
+use super::results::{Fallible, Object};
 
 pub(crate) static COROUTINE: Builtin = Builtin(AtomicUsize::new(0));
 pub(crate) static FUNCTION: Builtin = Builtin(AtomicUsize::new(0));

@@ -7,7 +7,8 @@ use pyo3::ffi;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
-use super::{Object, release};
+use super::release::release;
+use super::results::Object;
 
 /// A capsule of `pointer`, with a reference to `owner`.
 pub(crate) fn owned_by<'py>(

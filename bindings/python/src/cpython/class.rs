@@ -14,7 +14,7 @@ use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 
-use super::{Fallible, Object};
+use super::results::{Fallible, Object};
 
 /// How many dead instances a class keeps for reuse. The GIL protects them.
 const SPARES: usize = if cfg!(Py_GIL_DISABLED) { 0 } else { 8 };

@@ -13,7 +13,7 @@ use pyo3::pyclass::boolean_struct::True;
 use pyo3::types::PyTuple;
 
 use super::class::{self, Contents};
-use super::{Fallible, Object, Raised};
+use super::results::{Fallible, Object, Raised};
 
 /// A class that can be given methods, and the value that they see in its instances.
 pub(crate) struct Methods<'py, T, Kind> {

@@ -9,6 +9,7 @@ pub(crate) mod class;
 pub(crate) mod methods;
 pub(crate) mod modules;
 mod release;
+mod results;
 pub(crate) mod shutdown;
 pub(crate) mod threads;
 pub(crate) mod with;
@@ -16,44 +17,7 @@ pub(crate) mod with;
 use pyo3::prelude::*;
 
 pub(crate) use self::release::{Kept, release};
-
-pub(crate) type Object<'py> = Bound<'py, PyAny>;
-
-/// A boxed exception. A `PyErr` is so large that moving results costs a tenth of an entry.
-pub(crate) struct Raised(Box<PyErr>);
-
-pub(crate) type Fallible<T> = Result<T, Raised>;
-
-impl From<PyErr> for Raised {
-    #[cold]
-    fn from(error: PyErr) -> Self {
-        Self(Box::new(error))
-    }
-}
-
-impl From<Raised> for PyErr {
-    fn from(raised: Raised) -> Self {
-        *raised.0
-    }
-}
-
-/// The outcome of two steps, of which the second was taken as in a `finally` clause.
-#[inline(always)]
-pub(crate) fn finally<T>(py: Python<'_>, first: Fallible<T>, later: Fallible<()>) -> Fallible<T> {
-    match (first, later) {
-        (Err(first), Err(later)) => Err(chain(py, first, later)),
-        (first, later) => later.and(first),
-    }
-}
-
-/// `later`, as if it had been raised while `first` was being handled.
-#[cold]
-pub(crate) fn chain(py: Python<'_>, first: Raised, later: Raised) -> Raised {
-    if !later.0.value(py).is(first.0.value(py)) {
-        later.0.set_context(py, Some(*first.0));
-    }
-    later
-}
+pub(crate) use self::results::{Fallible, Object, Raised, chain, finally};
 
 /// Looks up on import what is needed later, when a lookup could run Python code at a bad moment.
 pub(crate) fn init(py: Python<'_>) -> PyResult<()> {

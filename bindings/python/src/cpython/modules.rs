@@ -4,7 +4,7 @@ use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyDict, PyString};
 
-use super::Object;
+use super::results::Object;
 
 /// `sys.modules`
 static MODULES: PyOnceLock<Py<PyDict>> = PyOnceLock::new();

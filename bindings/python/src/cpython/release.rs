@@ -10,7 +10,7 @@ use std::ops::Deref;
 use pyo3::ffi;
 use pyo3::prelude::*;
 
-use super::Object;
+use super::results::Object;
 
 /// How many releases may nest. CPython allows its containers 50, and our frames are larger.
 const DEEPEST: usize = 16;

@@ -17,7 +17,7 @@ use pyo3::pyclass::CompareOp;
 
 use super::class::{self, Class, Contents};
 use super::methods::{self, Kind, Methods};
-use super::{Fallible, Object};
+use super::results::{Fallible, Object};
 
 /// Where an entry or an exit comes from. Its addresses are only ever compared.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -210,7 +210,7 @@ impl Contents for BoundMethod {
             LAST_BOUND.set(Block::NONE);
         }
         self.manager.drop_ref(py);
-        self.owner.into_iter().for_each(|owner| super::release(owner.into_bound(py)));
+        self.owner.into_iter().for_each(|owner| super::release::release(owner.into_bound(py)));
     }
 }
 

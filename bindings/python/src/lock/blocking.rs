@@ -23,11 +23,18 @@ impl Call<'_> {
     pub(crate) fn enter(self, py: Python<'_>, block: Block) -> Fallible<Object<'_>> {
         let entered = match Caller::greenlet(py)? {
             Some(greenlet) => self.enter_as_greenlet(&greenlet, block),
-            None => self.block(py, None, Role::Entered, |locks| {
-                let mode = self.terms.mode;
-                locks.iter().for_each(|lock| lock.holds.add_thread(py, &lock.memory, mode, block));
-                Ok(())
-            }),
+            None => self.block(
+                py,
+                None,
+                Role::Entered,
+                #[inline(always)]
+                |locks| {
+                    for lock in locks {
+                        lock.holds.add_thread(py, &lock.memory, self.terms.mode, block);
+                    }
+                    Ok(())
+                },
+            ),
         };
         entered.map(|(_, given)| given)
     }
@@ -35,6 +42,9 @@ impl Call<'_> {
     /// The end of that block.
     #[inline(always)]
     pub(crate) fn exit(self, py: Python<'_>, block: Block) -> Fallible<()> {
+        if self.shape == Shape::One {
+            return self.locks[0].exit(py, block);
+        }
         call::last_first(py, self.locks, |lock| lock.exit(py, block))
     }
 
@@ -138,7 +148,10 @@ impl Call<'_> {
         role: Role,
         record: impl FnOnce(&[Arc<Lock>]) -> Fallible<()>,
     ) -> Fallible<(usize, Object<'py>)> {
-        self.prepare(|lock| lock.prepare_to_block(py))?;
+        self.prepare(
+            #[inline(always)]
+            |lock| lock.prepare_to_block(py),
+        )?;
         let (Self { shape, locks, conditions, terms, .. }, host) =
             (self, &Thread::running(py, greenlet));
         let only = |outcome| (0, outcome);

@@ -118,8 +118,12 @@ impl Shape {
         record: impl FnOnce(&[Arc<Lock>]) -> Fallible<()>,
     ) -> Fallible<(usize, Object<'py>)> {
         // SAFETY: the caller's promise.
-        let admitted = unsafe { self.conclude(py, locks, raised, answer) }
-            .and_then(|(arm, given)| record(self.of_arm(locks, arm)).map(|()| (arm, given)));
+        let mut admitted = unsafe { self.conclude(py, locks, raised, answer) };
+        if let Ok((arm, _)) = admitted
+            && let Err(refusal) = record(self.of_arm(locks, arm))
+        {
+            admitted = Err(refusal);
+        }
         if let (Err(_), Ok((arm, Outcome::Inside))) = (&admitted, answer) {
             // SAFETY: it has just entered these, and has no record of them.
             last_first(py, self.of_arm(locks, arm), |lock| unsafe {

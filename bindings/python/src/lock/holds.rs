@@ -4,7 +4,7 @@
 //! from anywhere, and the tasks or greenlets of one thread can be told apart. A thread's hold that has
 //! no record, as one that native code took, belongs to the whole thread.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError};
@@ -123,13 +123,14 @@ impl Records {
         self.inside.get(&name).or_else(|| self.outside.get(&name))
     }
 
+    #[inline(always)]
     fn add(&mut self, entrant: Entrant, mode: Mode, thread: usize) {
         self.given += 1;
         self.inside.insert(entrant.name, Record { entrant, mode, number: self.given, thread });
     }
 
     /// Takes away the record of `name`, if that is inside.
-    #[inline]
+    #[inline(always)]
     fn take_inside(&mut self, name: usize) -> Option<(Record, Held)> {
         let record = self.inside.remove(&name)?;
         let Hold { kind, mode, role, .. } = record.hold();
@@ -144,16 +145,29 @@ impl Records {
         Some((record, held))
     }
 
+    /// Takes away the record of the `async with` statement `block`, if its own task is inside with it.
+    #[inline(always)]
+    fn take_statement(&mut self, block: Block) -> Option<Held> {
+        let Entry::Occupied(found) = self.inside.entry(block.owner) else { return None };
+        (found.get().entrant.block == block).then(|| Held::ByTask(found.remove().mode))
+    }
+
     /// Moves any record of a dead task or greenlet that had this name out of the way.
-    #[inline]
+    #[inline(always)]
     fn clear_name(&mut self, py: Python<'_>, name: usize) {
+        if let Some(weak) = self.get(name).and_then(|record| record.entrant.reference())
+            && weak.bind(py).call0().is_ok_and(|caller| caller.is_none())
+        {
+            self.rename(name, weak.as_ptr().addr());
+        }
+    }
+
+    #[cold]
+    fn rename(&mut self, old: usize, new: usize) {
         for records in [&mut self.inside, &mut self.outside] {
-            if let Some(weak) = records.get(&name).and_then(|record| record.entrant.reference())
-                && weak.bind(py).call0().is_ok_and(|caller| caller.is_none())
-                && let (elsewhere, Some(mut record)) = (weak.as_ptr().addr(), records.remove(&name))
-            {
-                record.entrant.name = elsewhere;
-                records.insert(elsewhere, record);
+            if let Some(mut record) = records.remove(&old) {
+                record.entrant.name = new;
+                records.insert(new, record);
             }
         }
     }
@@ -322,6 +336,12 @@ impl Holds {
         (name, is_async): (usize, bool),
         worst: Fit,
     ) -> Option<Held> {
+        // A task's statement keeps its name from going stale, and is the commonest by far.
+        if block.owner == name
+            && let Some(held) = self.with(|records| records.take_statement(block))
+        {
+            return Some(held);
+        }
         let fit = |Record { entrant, .. }: &Record| {
             let fit = block.fit(entrant.block, entrant.name == name)?;
             let is_like = (entrant.kind == Kind::Task) == is_async;

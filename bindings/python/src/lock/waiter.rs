@@ -61,7 +61,7 @@ pub(crate) struct Waiter {
 
 impl Call<'_> {
     /// Takes the first step for a task or a greenlet of `library`, which may be all that it needs.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(
         self,
         py: Python<'_>,
@@ -73,7 +73,10 @@ impl Call<'_> {
             &Purpose::Resume(hold) => return self.step_out(py, library, hold),
         };
         if entrant.kind == Kind::Task {
-            self.prepare(|lock| lock.prepare_for_task(py, entrant))?;
+            self.prepare(
+                #[inline(always)]
+                |lock| lock.prepare_for_task(py, entrant),
+            )?;
         }
         if let (Shape::One, [lock], [condition]) = (self.shape, self.locks, self.conditions) {
             let request = PyRequest::of_thread(&**lock, condition);
@@ -365,19 +368,15 @@ unsafe fn admit<'py>(
             }
         };
         shape.admit(py, locks, (mode, is_task), (raised, answer), |entered| {
-            let [others @ .., last] = entered else { return Ok(()) };
-            // No Python code runs from this test on, so only the first to be added can be refused.
-            if others.iter().any(|lock| lock.holds.has(py, entrant.name)) {
-                return Err(errors::task_reentry().into());
-            }
-            let copies: Vec<_> = others.iter().map(|_| entrant.clone_ref(py)).collect();
-            if !last.holds.add(py, &last.memory, mode, entrant) {
-                return Err(errors::task_reentry().into());
-            }
-            for (lock, copy) in others.iter().zip(copies) {
-                lock.holds.add(py, &lock.memory, mode, copy);
-            }
-            Ok(())
+            let is_added = match entered {
+                [only] => only.holds.add(py, &only.memory, mode, entrant),
+                // No Python code runs after this test, so none of them is refused.
+                _ if entered.iter().any(|lock| lock.holds.has(py, entrant.name)) => false,
+                _ => entered
+                    .iter()
+                    .all(|it| it.holds.add(py, &it.memory, mode, entrant.clone_ref(py))),
+            };
+            if is_added { Ok(()) } else { Err(errors::task_reentry().into()) }
         })
     }
 }
