@@ -3,7 +3,8 @@
 # make dist       wheels and archives for every system, under dist/; SYSTEMS=... for some
 # make demo       C and Python threads pass FILE through one region
 # make test       every test and linter, with the quick forms of the models
-# make bench      the benchmark: QUICK=1 for a short one, ROW=name for one row, JSON=file
+# make bench      the benchmark: QUICK=1 for a short one, ROW=name for some rows, JSON=file,
+#                 AGAINST=commit to compare with that commit
 # docs/contributing.md has the rest.
 
 PREFIX ?= /usr/local
@@ -26,9 +27,16 @@ CORE := Cargo.toml Cargo.lock rust/Cargo.toml $(shell find rust/src -name '*.rs'
 C_ABI := $(CORE) bindings/c/Cargo.toml $(wildcard bindings/c/src/*.rs)
 LIBRARIES := $(LIB)/$(SONAME) $(LIB)/libwhenlock.a
 
-.PHONY: all install header python demo test lint test-rust test-python test-models
+.PHONY: all install header python demo test lint test-rust test-models test-c test-detectors test-cpp test-python
 .PHONY: models loom mutants soak soak-kills packages compat cross dist test-dist bench figures clean
 .DELETE_ON_ERROR:
+
+# The parts of these two run side by side, unless -j1 is given. Each prints its output when it ends.
+ifneq ($(filter test compat,$(MAKECMDGOALS)),)
+MAKEFLAGS += -j$(shell getconf _NPROCESSORS_ONLN) --output-sync=target
+endif
+# Cargo, and a make that a test starts, would look for a jobserver that is not open to them.
+unexport MAKEFLAGS MFLAGS
 
 all: $(LIBRARIES)
 
@@ -57,10 +65,10 @@ install: $(LIBRARIES)
 	install -m 755 build/lib/$(SONAME) "$(ROOT)/lib/libwhenlock.so.$(VERSION)"
 	ln -sf libwhenlock.so.$(VERSION) "$(ROOT)/lib/$(SONAME)"
 	ln -sf $(SONAME) "$(ROOT)/lib/libwhenlock.so"
-	sed -e 's/@VERSION@/$(VERSION)/' -e 's/@LIBRARIES@/-lpthread -ldl/' bindings/c/whenlock.pc.in \
+	sed -e 's/@VERSION@/$(VERSION)/' -e 's/@LIBRARIES@/-lpthread -ldl/' packaging/whenlock.pc.in \
 		> "$(ROOT)/lib/pkgconfig/whenlock.pc"
-	install -m 644 bindings/c/whenlockConfig.cmake bindings/c/whenlockSystem.cmake "$(ROOT)/lib/cmake/whenlock"
-	sed 's/@VERSION@/$(VERSION)/' bindings/c/whenlockConfigVersion.cmake.in \
+	install -m 644 packaging/cmake/whenlock*.cmake "$(ROOT)/lib/cmake/whenlock"
+	sed 's/@VERSION@/$(VERSION)/' packaging/cmake/whenlockConfigVersion.cmake.in \
 		> "$(ROOT)/lib/cmake/whenlock/whenlockConfigVersion.cmake"
 
 header:
@@ -90,7 +98,8 @@ demo: $(LIBRARIES) python build/demo/libpipe.so
 
 # Tests
 
-test: lint test-rust test-models test-python
+# The longest part starts first, so that it does not end up running alone.
+test: test-c lint test-rust test-python test-cpp test-models test-detectors
 
 lint: python
 	$(CARGO) fmt --all --check
@@ -129,12 +138,24 @@ test-models:
 	LOOM_QUICK=1 $(LOOM)
 	$(if $(CI)$(shell command -v spin),sh rust/models/check.sh quick,@echo 'skipped: spin is not installed')
 
-# pytest also builds and runs the C tests, the examples and the samples in the docs.
+# The C tests under the sanitizers and Valgrind.
+DETECTORS := bindings/c/tests/test_sanitizers.py bindings/c/tests/test_valgrind.py
+
+test-c: $(LIBRARIES) python
+	$(VENV)/pytest -q bindings/c/tests $(DETECTORS:%=--ignore=%)
+
+test-detectors: $(LIBRARIES) python
+	$(VENV)/pytest -q $(DETECTORS)
+
+test-cpp: $(LIBRARIES) python
+	$(VENV)/pytest -q bindings/cpp/tests
+
+# Among these are the examples and the samples in the docs.
 test-python: $(LIBRARIES) python
 	WHENLOCK_CHECK=1 $(VENV)/pytest -q -s $(CHECKED:%=python/tests/test_%.py) \
 		> build/checked-python.log 2>&1 || { cat build/checked-python.log; exit 1; }
 	! grep -E '$(FALSE_ALARMS)' build/checked-python.log
-	$(VENV)/pytest -q
+	$(VENV)/pytest -q python/tests packaging/tests verification/kills
 
 # Longer checks
 
@@ -149,31 +170,36 @@ loom:
 	$(LOOM)
 
 mutants:
-	$(PYTHON) .ci/mutants.py
+	$(PYTHON) verification/mutants/run.py
 
 soak:
 	$(CARGO) run --locked --profile checked --example soak -- $(MINUTES) $(WAITS) $(SEED)
 
-soak-kills: $(LIBRARIES) python
-	$(VENV)/python python/tests/soak_kills.py $(KILLS)
+build/kills/worker: verification/kills/worker.c include/whenlock.h | build/lib/$(SONAME)
+	@mkdir -p $(@D)
+	$(C) $< $(LINK) -o $@
+
+soak-kills: $(LIBRARIES) python build/kills/worker
+	$(VENV)/python verification/kills/soak.py build/kills/worker $(KILLS)
 
 packages: $(LIBRARIES) python
-	.ci/packages
+	packaging/wheel/check
 
-compat: $(LIBRARIES) python
-	.ci/compat
+compat: compat-native compat-python_module compat-rust_crate
+compat-%: $(LIBRARIES) python
+	verification/compat/check $*
 
 cross:
-	.ci/cross
+	packaging/cross/check
 
 # Packages for those who have no Rust
 
 dist:
-	PYTHON="$(PYTHON)" .ci/dist/build $(SYSTEMS)
+	PYTHON="$(PYTHON)" packaging/dist/build $(SYSTEMS)
 
 # Some of the Python tests load build/lib as a second copy of the library.
 test-dist: $(LIBRARIES)
-	PYTHON="$(PYTHON)" .ci/dist/check $(SYSTEMS)
+	PYTHON="$(PYTHON)" packaging/dist/check $(SYSTEMS)
 
 # The benchmark
 
@@ -197,8 +223,20 @@ build/bench/rust-%: $(wildcard bench/rust-rows/src/*.rs) $(CORE)
 	$(CARGO) build --release --locked -p rust-rows --bin $(@F)
 	install -D $(TARGET)/release/$(@F) $@
 
-bench: $(LIBRARIES) build/bench/native build/bench/rust-tasks build/bench/rust-choice python
-	$(VENV)/python bench/run.py $(if $(QUICK),--quick) $(if $(ROW),--row "$(ROW)") $(if $(JSON),--json "$(JSON)")
+# A commit to compare with. Running one short row has its own Makefile build all that its benchmark needs.
+ifdef AGAINST
+OLDER := build/against/$(or $(shell git rev-parse -q --verify '$(AGAINST)^{commit}'),$(error $(AGAINST) is not a commit))
+endif
+
+build/against/%/ready:
+	rm -rf $(@D) && mkdir -p $(@D)
+	git archive $* | tar -x -C $(@D)
+	$(MAKE) -C $(@D) bench ROW=uncontended QUICK=1 AGAINST= JSON= CARGO_TARGET_DIR=target
+	touch $@
+
+bench: $(LIBRARIES) $(addprefix build/bench/,native rust-tasks rust-choice rust-permits) python $(OLDER:%=%/ready)
+	$(VENV)/python bench/run.py $(if $(QUICK),--quick) $(if $(ROW),--row "$(ROW)") $(if $(JSON),--json "$(JSON)") \
+		$(OLDER:%=--against %) $(if $(PEERS),--peers)
 
 # Rewrites the tables in the README and docs/ from docs/benchmark.json.
 figures:
