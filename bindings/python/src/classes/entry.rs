@@ -80,10 +80,14 @@ impl<'py> IntoPyObject<'py> for Entry {
 /// Makes the class, without its ways in.
 pub(super) fn define(py: Python<'_>) -> PyResult<&Object<'_>> {
     Entry::class().define(py, c"whenlock.Entry", DOC)?;
-    Entry::class().make_generic(py)?;
-    let doc = c"The region that it leads into.";
-    methods::of_class::<Entry>(py).add_getter(c"region", doc, |entry, call| {
-        Ok(entry.region.bind(call.py()).clone().into_any())
+    let (class, builtins) = (Entry::class().object(py), py.import("builtins")?);
+    // This lets an annotation give the class type arguments.
+    let alias = py.import("types")?.getattr("GenericAlias")?;
+    class.setattr("__class_getitem__", builtins.call_method1("classmethod", (alias,))?)?;
+
+    methods::add(class, c"region", c"The region that it leads into.", |given| {
+        Ok(Entry::class().value_in(&given.this)?.region.bind(given.py()).clone().into_any())
     })?;
-    Ok(Entry::class().object(py))
+    class.setattr("region", builtins.call_method1("property", (class.getattr("region")?,))?)?;
+    Ok(class)
 }

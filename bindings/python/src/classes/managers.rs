@@ -8,46 +8,30 @@ use super::arguments::Limits;
 use super::entry::Entry;
 use super::region::Region;
 use super::several::Several;
-use crate::cpython::Object;
 use crate::cpython::class::Contents;
+use crate::cpython::{Fallible, Object};
 use crate::guards::Condition;
 use crate::lock::{Call, Shape};
 
-pub(super) trait Manager: 'static {
-    /// What entering through it asks for.
-    fn call(&self) -> Call<'_>;
-}
-
-impl Manager for Region {
-    #[inline(always)]
-    fn call(&self) -> Call<'_> {
-        static PLAIN: (Limits, Condition) = (Limits::NONE, Condition::ALWAYS);
-
-        PLAIN.0.call(Shape::One, slice::from_ref(&self.lock), slice::from_ref(&PLAIN.1))
-    }
-}
-
-impl Manager for Entry {
-    #[inline(always)]
-    fn call(&self) -> Call<'_> {
-        self.call()
-    }
-}
-
-impl Manager for Several {
-    fn call(&self) -> Call<'_> {
-        self.call()
-    }
-}
-
-/// [`Manager::call`], for one whose class is not known.
+/// Gives `work` what entering through `manager` asks for. `work` is compiled once for each class, and so
+/// knows the shape of the call.
 #[inline(always)]
-pub(super) fn call_of<'a>(manager: &'a Object<'_>) -> PyResult<Call<'a>> {
+pub(super) fn with_call<'a, R>(
+    manager: &'a Object<'_>,
+    work: impl FnOnce(Call<'a>) -> Fallible<R>,
+) -> Fallible<R> {
+    static PLAIN: (Limits, [Condition; 1]) = (Limits::NONE, [Condition::ALWAYS]);
+
     if let Some(entry) = Entry::class().find_in(manager) {
-        return Ok(entry.call());
+        return work(entry.call());
     }
     match manager.cast::<Region>() {
-        Ok(region) => Ok(region.get().call()),
-        Err(_) => Ok(manager.cast::<Several>()?.get().call()),
+        Ok(region) => work(PLAIN.0.call(Shape::One, slice::from_ref(&region.get().lock), &PLAIN.1)),
+        Err(_) => work(manager.cast::<Several>().map_err(PyErr::from)?.get().call()),
     }
+}
+
+#[inline(always)]
+pub(super) fn call_of<'a>(manager: &'a Object<'_>) -> Fallible<Call<'a>> {
+    with_call(manager, Ok)
 }

@@ -24,14 +24,14 @@ const WHEN: &CStr =
 
 /// Adds `when`, which is called too often to go through PyO3's wrappers.
 pub(super) fn add_when(py: Python<'_>) -> PyResult<()> {
-    methods::of_pyclass::<Region>(py).add(c"when", WHEN, |_, call| {
+    methods::add(&py.get_type::<Region>(), c"when", WHEN, |given| {
         let [guard, timeout, deadline, token, nested] =
-            call.optional(&[c"guard", c"timeout", c"deadline", c"token", c"nested"])?;
+            given.optional(&[c"guard", c"timeout", c"deadline", c"token", c"nested"])?;
         let nested = nested.map_or(Ok(false), |nested| nested.extract())?;
-        let region = call.this.cast::<Region>().map_err(PyErr::from)?.to_owned().unbind();
+        let region = given.this.cast::<Region>().map_err(PyErr::from)?.to_owned().unbind();
         let (timeout, deadline) = (timeout.as_deref(), deadline.as_deref());
         Region::when(region, guard.as_deref(), timeout, deadline, token.as_deref(), nested)?
-            .into_pyobject(call.py())
+            .into_pyobject(given.py())
     })
 }
 

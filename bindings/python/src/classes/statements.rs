@@ -11,67 +11,77 @@ use pyo3::prelude::*;
 
 use super::awaitables;
 use super::entry::Entry;
-use super::managers::{self, Manager};
+use super::managers::{call_of, with_call};
 use super::region::Region;
 use super::several::Several;
 use crate::callers::{self, Caller, Library, coroutines};
-use crate::cpython::methods::{self, Methods};
-use crate::cpython::with::{Block, Fit, Step};
+use crate::cpython::class::Contents;
+use crate::cpython::methods::{self, Arguments};
+use crate::cpython::with::{self, Block, Fit, Step};
 use crate::cpython::{self, Fallible, Object, calls};
 use crate::errors::{self, NotHeld};
 use crate::guards;
 use crate::lock::{self, Call, Entrant, Hold, Kind, Lock, Purpose, Shape};
 
 pub(super) fn add_to_classes(py: Python<'_>) -> PyResult<()> {
-    let (entry, several) = (methods::of_class::<Entry>(py), methods::of_pyclass::<Several>(py));
-    add_statements(&methods::of_pyclass::<Region>(py))?;
-    add_statements(&entry)?;
-    add_statements(&several)?;
+    let (entry, several) = (Entry::class().object(py), &py.get_type::<Several>().into_any());
+    [&py.get_type::<Region>(), entry, several].into_iter().try_for_each(add_statements)?;
 
     let doc = c"run($self, body, /)\n--\n\n\
         Enter, return `body(state)`, and leave, as `Region.run` does.";
-    entry.add(c"run", doc, run_method)?;
+    methods::add(entry, c"run", doc, run_method)?;
     let doc = c"run($self, body, /)\n--\n\n\
         Enter, return `body(*states)`, and leave. No exception can make this keep a region.";
-    several.add(c"run", doc, run_method)?;
+    methods::add(several, c"run", doc, run_method)?;
 
     let doc = c"run_async($self, body, /)\n--\n\n`run` for a task, as `Region.run_async` is.";
-    entry.add(c"run_async", doc, run_async_method)?;
+    methods::add(entry, c"run_async", doc, run_async_method)?;
     let doc = c"run_async($self, body, /)\n--\n\n\
         `run` for a task. If the body returns an awaitable, that is awaited inside the regions.";
-    several.add(c"run_async", doc, run_async_method)?;
+    methods::add(several, c"run_async", doc, run_async_method)?;
 
     let doc = c"wait($self, /)\n--\n\nStep out until the condition holds, as `Region.wait` does.";
-    entry.add(c"wait", doc, |it, call| call.exactly().and_then(|[]| it.call().wait(call.py())))?;
+    methods::add(entry, c"wait", doc, |given| {
+        given.exactly().and_then(|[]| call_of(&given.this)?.wait(given.py()))
+    })?;
     let doc = c"wait_async($self, /)\n--\n\n`wait` for a task, as `Region.wait_async` is.";
-    entry.add(c"wait_async", doc, |_, call| call.exactly().and_then(|[]| wait_async(&call.this)))
-}
-
-fn add_statements<T: Manager, K: methods::Kind<T>>(class: &Methods<'_, T, K>) -> PyResult<()> {
-    let doc = c"__enter__($self, /)\n--\n\n";
-    class.add_step(Step::Enter, c"__enter__", doc, |manager, this, block| {
-        manager.call().enter(this.py(), block)
-    })?;
-    let doc = c"__exit__($self, kind, error, traceback, /)\n--\n\n";
-    class.add_step(Step::Exit, c"__exit__", doc, |manager, this, block| {
-        manager.call().exit(this.py(), block).map(|()| this.py().None().into_bound(this.py()))
-    })?;
-
-    let doc = c"__aenter__($self, /)\n--\n\n";
-    class.add_step(Step::Enter, c"__aenter__", doc, |_, this, block| enter_async(this, block))?;
-    let doc = c"__aexit__($self, kind, error, traceback, /)\n--\n\n";
-    let step = Step::ExitKeeping(|py| Ok(Caller::task(py)?.map(|it| (it.object, it.library.0))));
-    class.add_step(step, c"__aexit__", doc, |manager, this, block| {
-        exit_async(manager.call(), this, block)
+    methods::add(entry, c"wait_async", doc, |given| {
+        given.exactly().and_then(|[]| wait_async(&given.this))
     })
 }
 
-fn run_method<'py>(manager: &impl Manager, call: methods::Call<'_, 'py>) -> Fallible<Object<'py>> {
-    call.exactly().and_then(|[body]| run(manager.call(), &body))
+fn add_statements(class: &Object<'_>) -> PyResult<()> {
+    let names = (c"__enter__", c"__enter__($self, /)\n--\n\n");
+    with::add_step(class, Step::Enter, names, |this, block| {
+        with_call(
+            this,
+            #[inline(always)]
+            |call| call.enter(this.py(), block),
+        )
+    })?;
+    let names = (c"__exit__", c"__exit__($self, kind, error, traceback, /)\n--\n\n");
+    with::add_step(class, Step::Exit, names, |this, block| {
+        with_call(
+            this,
+            #[inline(always)]
+            |call| call.exit(this.py(), block),
+        )?;
+        Ok(this.py().None().into_bound(this.py()))
+    })?;
+
+    let names = (c"__aenter__", c"__aenter__($self, /)\n--\n\n");
+    with::add_step(class, Step::Enter, names, enter_async)?;
+    let names = (c"__aexit__", c"__aexit__($self, kind, error, traceback, /)\n--\n\n");
+    let step = Step::ExitKeeping(|py| Ok(Caller::task(py)?.map(|it| (it.object, it.library.0))));
+    with::add_step(class, step, names, exit_async)
 }
 
-fn run_async_method<'py, T>(_: &T, call: methods::Call<'_, 'py>) -> Fallible<Object<'py>> {
-    call.exactly().and_then(|[body]| run_async(&call.this, &body))
+fn run_method<'py>(given: Arguments<'_, 'py>) -> Fallible<Object<'py>> {
+    given.exactly().and_then(|[body]| run(call_of(&given.this)?, &body))
+}
+
+fn run_async_method<'py>(given: Arguments<'_, 'py>) -> Fallible<Object<'py>> {
+    given.exactly().and_then(|[body]| run_async(&given.this, &body))
 }
 
 #[inline(always)]
@@ -81,7 +91,7 @@ pub(super) fn run<'py>(call: Call<'_>, body: &Object<'py>) -> Fallible<Object<'p
 }
 
 pub(super) fn run_async<'py>(entry: &Object<'py>, body: &Object<'py>) -> Fallible<Object<'py>> {
-    let (py, call) = (entry.py(), managers::call_of(entry)?);
+    let (py, call) = (entry.py(), call_of(entry)?);
     guards::callable(body, "body")?;
     call.conditions[0].study_closure(py);
     let arguments = (entry, body, call.shape == Shape::All);
@@ -100,8 +110,9 @@ fn enter_async<'py>(manager: &Object<'py>, block: Block) -> Fallible<Object<'py>
     awaitables::wait(manager.clone(), Library(block.note), purpose)
 }
 
-#[inline(always)]
-fn exit_async<'py>(call: Call<'_>, manager: &Object<'py>, block: Block) -> Fallible<Object<'py>> {
+#[inline]
+fn exit_async<'py>(manager: &Object<'py>, block: Block) -> Fallible<Object<'py>> {
+    let call = call_of(manager)?;
     let (py, library, mut rest) = (manager.py(), Library(block.note), Vec::new());
     let mut left = lock::last_first(py, call.locks, |lock| {
         let end = || lock.end_block(py, block, (block.owner, true), Fit::Statement);
@@ -153,7 +164,7 @@ pub(crate) fn enter_by_hand(manager: Object<'_>) -> Fallible<Object<'_>> {
 #[pyfunction]
 #[pyo3(name = "_leave")]
 pub(crate) fn exit_by_hand(manager: &Object<'_>) -> Fallible<()> {
-    let (py, locks) = (manager.py(), managers::call_of(manager)?.locks);
+    let (py, locks) = (manager.py(), call_of(manager)?.locks);
     let task = Caller::task(py)?;
     lock::last_first(py, locks, |lock| end_by_hand(lock, manager, task.as_ref()))
 }
@@ -163,7 +174,7 @@ pub(crate) fn exit_by_hand(manager: &Object<'_>) -> Fallible<()> {
 pub(crate) struct CallersHold(Option<Hold>);
 
 pub(super) fn wait_async<'py>(entry: &Object<'py>) -> Fallible<Object<'py>> {
-    let (py, call) = (entry.py(), managers::call_of(entry)?);
+    let (py, call) = (entry.py(), call_of(entry)?);
     call.conditions[0].study_closure(py);
     let hold = Caller::task(py)?.map_or(Ok(None), |task| call.locks[0].tasks_hold(&task))?;
     Ok(coroutines(py)?.call_method1(intern!(py, "wait"), (entry, CallersHold(hold)))?)
@@ -174,7 +185,7 @@ pub(super) fn wait_async<'py>(entry: &Object<'py>) -> Fallible<Object<'py>> {
 #[pyo3(name = "_wait")]
 pub(crate) fn wait_inside<'py>(entry: Object<'py>, callers: &CallersHold) -> Fallible<Object<'py>> {
     if let Some(task) = Caller::task(entry.py())?
-        && let Some(hold) = managers::call_of(&entry)?.locks[0].tasks_hold(&task)?.or(callers.0)
+        && let Some(hold) = call_of(&entry)?.locks[0].tasks_hold(&task)?.or(callers.0)
     {
         return awaitables::wait(entry, task.library, Purpose::Resume(hold));
     }

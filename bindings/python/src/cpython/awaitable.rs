@@ -41,16 +41,16 @@ pub(crate) fn define<T: Awaitable>(py: Python<'_>, name: &'static CStr) -> PyRes
     ];
     // SAFETY: each slot has a function of its kind, written for this class.
     unsafe { T::class().define_with(py, name, 0, &slots) }?;
-    let methods = methods::of_class::<T>(py);
-    methods.add(c"close", c"", |awaitable, call| {
-        awaitable.close(call.py()).map(|()| call.py().None().into_bound(call.py()))
+    methods::add(T::class().object(py), c"close", c"", |given| {
+        T::class().value_in(&given.this)?.close(given.py())?;
+        Ok(given.py().None().into_bound(given.py()))
     })?;
-    methods.add(c"throw", c"", |awaitable, call| {
+    methods::add(T::class().object(py), c"throw", c"", |given| {
         // The older form has the class, the exception and the traceback.
-        let [error] = call.exactly().or_else(|_| {
-            call.exactly().map(|[kind, error, _]| [if error.is_none() { kind } else { error }])
+        let [error] = given.exactly().or_else(|_| {
+            given.exactly().map(|[kind, error, _]| [if error.is_none() { kind } else { error }])
         })?;
-        awaitable.throw(call.py(), PyErr::from_value(error.to_owned()))
+        T::class().value_in(&given.this)?.throw(given.py(), PyErr::from_value(error.to_owned()))
     })
 }
 

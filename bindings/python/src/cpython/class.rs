@@ -81,13 +81,6 @@ impl<T: Contents> Class<T> {
         unsafe { self.define_with(py, name, 0, &[(ffi::Py_tp_doc, doc.as_ptr().cast())]) }
     }
 
-    /// Lets an annotation give the class type arguments.
-    pub(crate) fn make_generic(&self, py: Python<'_>) -> PyResult<()> {
-        let alias = py.import("types")?.getattr("GenericAlias")?;
-        let subscript = py.import("builtins")?.call_method1("classmethod", (alias,))?;
-        self.object(py).setattr("__class_getitem__", subscript)
-    }
-
     /// # Safety
     ///
     /// The flags suit `T`, and each slot has a value of its own kind that does.

@@ -4,125 +4,55 @@ use std::ffi::CStr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{mem, ptr};
 
-use pyo3::PyClass;
 use pyo3::exceptions::PyTypeError;
 use pyo3::ffi::{self, Py_ssize_t, PyObject};
 use pyo3::panic::PanicException;
 use pyo3::prelude::*;
-use pyo3::pyclass::boolean_struct::True;
-use pyo3::types::PyTuple;
+use pyo3::types::{PyTuple, PyType};
 
-use super::class::{self, Contents};
 use super::results::{Fallible, Object, Raised};
 
-/// A class that can be given methods, and the value that they see in its instances.
-pub(crate) struct Methods<'py, T, Kind> {
-    pub(super) class: Object<'py>,
-    receiver: std::marker::PhantomData<(T, Kind)>,
-}
-
-/// Finds the `T` in an instance of one kind of class.
-pub(crate) trait Kind<T> {
-    /// # Safety
-    ///
-    /// `object` is an instance of `T`'s class, and the caller has a reference to it for `'a`.
-    unsafe fn value<'a>(object: Borrowed<'a, '_, PyAny>) -> &'a T;
-}
-
-/// A frozen `#[pyclass]`.
-pub(crate) struct OfPyO3;
-
-impl<T: PyClass<Frozen = True> + Sync> Kind<T> for OfPyO3 {
-    #[inline]
-    unsafe fn value<'a>(object: Borrowed<'a, '_, PyAny>) -> &'a T {
-        // SAFETY: the caller's promise.
-        unsafe { &*ptr::from_ref(object.cast_unchecked::<T>().get()) }
-    }
-}
-
-/// A [`Class`](class::Class).
-pub(crate) struct OfOurs;
-
-impl<T: Contents> Kind<T> for OfOurs {
-    #[inline]
-    unsafe fn value<'a>(object: Borrowed<'a, '_, PyAny>) -> &'a T {
-        // SAFETY: the caller's promise.
-        unsafe { class::value(object.as_ptr()) }
-    }
-}
-
-pub(crate) fn of_pyclass<T: PyClass>(py: Python<'_>) -> Methods<'_, T, OfPyO3> {
-    Methods { class: py.get_type::<T>().into_any(), receiver: Default::default() }
-}
-
-pub(crate) fn of_class<T: Contents>(py: Python<'_>) -> Methods<'_, T, OfOurs> {
-    Methods { class: T::class().object(py).clone(), receiver: Default::default() }
-}
-
-impl<T, K: Kind<T>> Methods<'_, T, K> {
-    /// Adds a method. `doc` may begin with a signature, in the form that `inspect` reads.
-    pub(crate) fn add<F>(&self, name: &'static CStr, doc: &'static CStr, _body: F) -> PyResult<()>
+/// Adds a method to `class`. `doc` may begin with a signature, in the form that `inspect` reads. `_body`
+/// captures nothing, since C has no way to pass that.
+pub(crate) fn add<F>(
+    class: &Object<'_>,
+    name: &'static CStr,
+    doc: &'static CStr,
+    _body: F,
+) -> PyResult<()>
+where
+    F: for<'py> Fn(Arguments<'_, 'py>) -> Fallible<Object<'py>> + Copy + Sync + 'static,
+{
+    unsafe extern "C" fn function<F>(
+        this: *mut PyObject,
+        values: *const *mut PyObject,
+        positional: Py_ssize_t,
+        names: *mut PyObject,
+    ) -> *mut PyObject
     where
-        F: for<'a, 'py> Fn(&'a T, Call<'a, 'py>) -> Fallible<Object<'py>> + Copy + Sync + 'static,
+        F: for<'py> Fn(Arguments<'_, 'py>) -> Fallible<Object<'py>> + Copy,
     {
-        unsafe extern "C" fn function<T, K: Kind<T>, F>(
-            this: *mut PyObject,
-            values: *const *mut PyObject,
-            positional: Py_ssize_t,
-            names: *mut PyObject,
-        ) -> *mut PyObject
-        where
-            F: for<'a, 'py> Fn(&'a T, Call<'a, 'py>) -> Fallible<Object<'py>> + Copy,
-        {
-            // SAFETY: Python calls it as a method, and the descriptor passes on only instances of
-            // the class. `add` was given an `F`.
-            unsafe {
-                let this = Borrowed::from_ptr(Python::assume_attached(), this);
-                let call = Call { this, values, positional: positional as usize, names };
-                answer(this.py(), || copy_of::<F>()(K::value(this), call))
-            }
-        }
-
-        let definition = Box::leak(Box::new(ffi::PyMethodDef {
-            ml_name: name.as_ptr(),
-            ml_meth: ffi::PyMethodDefPointer { PyCFunctionFastWithKeywords: function::<T, K, F> },
-            ml_flags: ffi::METH_FASTCALL | ffi::METH_KEYWORDS,
-            ml_doc: doc.as_ptr(),
-        }));
-        // SAFETY: the definition is never freed, and the result is a new reference.
-        let method = unsafe {
-            let method = ffi::PyDescr_NewMethod(self.class.as_ptr().cast(), definition);
-            Bound::from_owned_ptr_or_err(self.class.py(), method)?
-        };
-        self.class.setattr(name.to_string_lossy(), method)
+        const { assert!(size_of::<F>() == 0, "a method cannot capture anything") };
+        // SAFETY: Python calls it as a method. `add` was given an `F`, which has just one value.
+        let (this, body) =
+            unsafe { (Borrowed::from_ptr(Python::assume_attached(), this), mem::zeroed::<F>()) };
+        answer(this.py(), || {
+            body(Arguments { this, values, positional: positional as usize, names })
+        })
     }
 
-    /// Adds a property that can only be read.
-    pub(crate) fn add_getter<F>(
-        &self,
-        name: &'static CStr,
-        doc: &'static CStr,
-        body: F,
-    ) -> PyResult<()>
-    where
-        F: for<'a, 'py> Fn(&'a T, Call<'a, 'py>) -> Fallible<Object<'py>> + Copy + Sync + 'static,
-    {
-        self.add(name, doc, body)?;
-        let (name, builtins) = (name.to_string_lossy(), self.class.py().import("builtins")?);
-        self.class.setattr(&name, builtins.call_method1("property", (self.class.getattr(&name)?,))?)
-    }
-}
-
-/// A closure that captures nothing. C has no way to pass one, and needs none.
-///
-/// # Safety
-///
-/// An `F` has been made before.
-#[inline(always)]
-pub(super) unsafe fn copy_of<F: Copy>() -> F {
-    const { assert!(size_of::<F>() == 0, "a method cannot capture anything") };
-    // SAFETY: the type has just one value, which may be copied.
-    unsafe { mem::zeroed() }
+    let definition = Box::leak(Box::new(ffi::PyMethodDef {
+        ml_name: name.as_ptr(),
+        ml_meth: ffi::PyMethodDefPointer { PyCFunctionFastWithKeywords: function::<F> },
+        ml_flags: ffi::METH_FASTCALL | ffi::METH_KEYWORDS,
+        ml_doc: doc.as_ptr(),
+    }));
+    // SAFETY: the definition is never freed, and the result is a new reference.
+    let method = unsafe {
+        let method = ffi::PyDescr_NewMethod(class.cast::<PyType>()?.as_type_ptr(), definition);
+        Bound::from_owned_ptr_or_err(class.py(), method)?
+    };
+    class.setattr(name.to_string_lossy(), method)
 }
 
 /// Runs a method's body, and gives its result or its exception to Python.
@@ -155,7 +85,7 @@ pub(crate) fn attached<R>(work: impl for<'py> FnOnce(Python<'py>) -> R) -> R {
 }
 
 /// A method's receiver, and its arguments as vectorcall has them.
-pub(crate) struct Call<'a, 'py> {
+pub(crate) struct Arguments<'a, 'py> {
     pub(crate) this: Borrowed<'a, 'py, PyAny>,
     values: *const *mut PyObject,
     positional: usize,
@@ -163,7 +93,7 @@ pub(crate) struct Call<'a, 'py> {
     names: *mut PyObject,
 }
 
-impl<'a, 'py> Call<'a, 'py> {
+impl<'a, 'py> Arguments<'a, 'py> {
     #[inline]
     pub(crate) fn py(&self) -> Python<'py> {
         self.this.py()

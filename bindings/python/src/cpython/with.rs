@@ -16,7 +16,7 @@ use pyo3::prelude::*;
 use pyo3::pyclass::CompareOp;
 
 use super::class::{self, Class, Contents};
-use super::methods::{self, Kind, Methods};
+use super::methods;
 use super::results::{Fallible, Object};
 
 /// Where an entry or an exit comes from. Its addresses are only ever compared.
@@ -94,9 +94,6 @@ impl Block {
     }
 }
 
-/// The body of an enter or an exit method. It is sound only for instances of its own class.
-type Body = for<'py> unsafe fn(Borrowed<'_, 'py, PyAny>, Block) -> Fallible<Object<'py>>;
-
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
     /// `__enter__` or `__aenter__`.
@@ -108,49 +105,41 @@ pub(crate) enum Step {
     ExitKeeping(for<'py> fn(Python<'py>) -> Fallible<Option<(Object<'py>, usize)>>),
 }
 
-impl<T, K: Kind<T>> Methods<'_, T, K> {
-    /// Adds a method of a context manager, which is told its [`Block`].
-    pub(crate) fn add_step<F>(
-        &self,
-        step: Step,
-        name: &'static CStr,
-        doc: &'static CStr,
-        _body: F,
-    ) -> PyResult<()>
-    where
-        F: for<'py> Fn(&T, &Object<'py>, Block) -> Fallible<Object<'py>> + Copy + Sync + 'static,
-    {
-        match step {
-            Step::Enter => self.add(name, doc, |value, call| {
-                let (block, []) = (Block::by_hand(&call.this), call.exactly()?);
-                // SAFETY: `add_step` was given an `F`.
-                unsafe { methods::copy_of::<F>()(value, &call.this, block) }
-            }),
-            _ => self.add(name, doc, |value, call| {
-                let (block, [_, _, _]) = (Block::by_hand(&call.this), call.exactly()?);
-                // SAFETY: as above.
-                unsafe { methods::copy_of::<F>()(value, &call.this, block) }
-            }),
-        }?;
-        // SAFETY: as above, and `bind` checks the class.
-        let body: Body =
-            |this, block| unsafe { methods::copy_of::<F>()(K::value(this), &this, block) };
-        let name = name.to_string_lossy();
-        let plain = self.class.getattr(&name)?.unbind();
-        let descriptor = Descriptor { class: self.class.clone().unbind(), plain, step, body };
-        let descriptor = class::instance(self.class.py(), descriptor)?;
-        // Bound methods point to it, and do not count their references.
-        std::mem::forget(descriptor.clone());
-        self.class.setattr(name, descriptor)
-    }
+/// Adds a method of a context manager to `class`. `body` is told the manager and its [`Block`].
+pub(crate) fn add_step<F>(
+    class: &Object<'_>,
+    step: Step,
+    (name, doc): (&'static CStr, &'static CStr),
+    body: F,
+) -> PyResult<()>
+where
+    F: for<'py> Fn(&Object<'py>, Block) -> Fallible<Object<'py>> + Copy + Send + Sync + 'static,
+{
+    match step {
+        Step::Enter => methods::add(class, name, doc, move |given| {
+            given.exactly().and_then(|[]| body(&given.this, Block::by_hand(&given.this)))
+        }),
+        _ => methods::add(class, name, doc, move |given| {
+            given.exactly().and_then(|[_, _, _]| body(&given.this, Block::by_hand(&given.this)))
+        }),
+    }?;
+    let name = name.to_string_lossy();
+    let (plain, body) = (class.getattr(&name)?.unbind(), Box::leak(Box::new(body)));
+    let descriptor = Descriptor { class: class.clone().unbind(), plain, step, body };
+    let descriptor = class::instance(class.py(), descriptor)?;
+    // Bound methods point to it, and do not count their references.
+    std::mem::forget(descriptor.clone());
+    class.setattr(name, descriptor)
 }
+
+type Body = dyn for<'py> Fn(&Object<'py>, Block) -> Fallible<Object<'py>> + Sync;
 
 /// Stands in a class in place of its `plain` method, and sees each binding.
 struct Descriptor {
     class: Py<PyAny>,
     plain: Py<PyAny>,
     step: Step,
-    body: Body,
+    body: &'static Body,
 }
 
 impl Contents for Descriptor {
@@ -294,8 +283,7 @@ unsafe fn invoke(method: *mut PyObject, positional: usize, has_keywords: bool) -
         if positional != expected || has_keywords {
             return Err(methods::wrong_count(expected));
         }
-        // SAFETY: the body was made for the manager's class.
-        unsafe { body(manager, block) }
+        body(&manager, block)
     })
 }
 

@@ -8,7 +8,6 @@ use whenlock::raw::{self, Choice, Lent, MOST_REGIONS, Request, Role, Timeout};
 
 use super::call::{self, Answer, Call, Purpose, Shape};
 use super::holds::{self, Entrant, Kind};
-use super::request::PyRequest;
 use super::state::Lock;
 use super::views;
 use crate::callers::host::{self, Thread};
@@ -97,7 +96,7 @@ impl Call<'_> {
         let (mode, role) = held.ok_or_else(|| errors::not_held("wait() works"))?;
         // Without its record, no other thread can end the hold while this one is using it.
         let block = (role != Role::Proxy).then(|| lock.holds.take_threads()).flatten();
-        let request = PyRequest::of_thread(lock, &self.conditions[0]);
+        let request = self.request(0);
         let host = &Thread::running(py, greenlet.as_ref().map(Caller::name));
         // SAFETY: the request is on this region, which this thread holds.
         let wait = || unsafe { lock.memory.wait_inside(&request, self.terms, host) };
@@ -152,44 +151,45 @@ impl Call<'_> {
             #[inline(always)]
             |lock| lock.prepare_to_block(py),
         )?;
-        let (Self { shape, locks, conditions, terms, .. }, host) =
-            (self, &Thread::running(py, greenlet));
-        let only = |outcome| (0, outcome);
-        // SAFETY: each request is on the regions that it is given with, and this thread is attached.
+        let (Self { shape, locks, terms, .. }, host) = (self, &Thread::running(py, greenlet));
+        // SAFETY: the request is on these regions, and this thread is attached.
         unsafe {
-            let answered = match shape {
-                Shape::One => {
-                    let request = PyRequest::of_thread(&*locks[0], &conditions[0]);
-                    let result = locks[0].memory.enter(&request, role, terms, host);
-                    (request.finish(py), result.map(only))
-                }
-                Shape::All => {
-                    let regions: Vec<_> = locks.iter().map(|lock| &*lock.memory).collect();
-                    let request = PyRequest::of_thread(locks, &conditions[0]);
-                    let result = raw::enter_all(&regions, &request, role, terms, host);
-                    (request.finish(py), result.map(only))
-                }
-                Shape::AnyRegion | Shape::AnyGuard => self.block_for_any(py, role, host),
+            let answered = if shape == Shape::One {
+                let request = self.request(0);
+                let result = locks[0].memory.enter(&request, role, terms, host);
+                (request.finish(py), result.map(|outcome| (0, outcome)))
+            } else {
+                self.block_for_several(py, role, host)
             };
             shape.admit(py, locks, (terms.mode, false), answered, record)
         }
     }
 
     /// What the guards raised, and what the core said.
-    fn block_for_any(self, py: Python<'_>, role: Role, host: &Thread) -> (Fallible<()>, Answer) {
-        let lock = |arm| &*self.shape.of_arm(self.locks, arm)[0];
-        let arms = self.conditions.iter().enumerate();
-        let requests: Vec<_> = arms.map(|(arm, it)| PyRequest::of_thread(lock(arm), it)).collect();
-        // SAFETY: each request is on its arm's region, and keeps its exceptions.
+    fn block_for_several(
+        self,
+        py: Python<'_>,
+        role: Role,
+        host: &Thread,
+    ) -> (Fallible<()>, Answer) {
+        let regions: Vec<_> = self.locks.iter().map(|lock| &*lock.memory).collect();
+        let requests: Vec<_> = (0..self.conditions.len()).map(|arm| self.request(arm)).collect();
+        // SAFETY: each request is on its arm's regions, and keeps its exceptions.
         let answer = unsafe {
-            if self.shape == Shape::AnyRegion {
-                let arm = |arm| (&*lock(arm).memory, Lent(&requests[arm]));
-                raw::choose(requests.len(), arm, role, self.terms, host)
-            } else {
-                let test = |arm: usize| requests[arm].evaluate().map(|value| value != 0);
-                let choice = Choice::new(requests.len(), host::runtime(), test);
-                let result = lock(0).memory.enter(&choice, role, self.terms, host);
-                result.map(|outcome| (choice.chosen(), outcome))
+            match self.shape {
+                Shape::One | Shape::All => {
+                    raw::enter_all(&regions, &requests[0], role, self.terms, host).map(|it| (0, it))
+                }
+                Shape::AnyRegion => {
+                    let arm = |arm: usize| (regions[arm], Lent(&requests[arm]));
+                    raw::choose(requests.len(), arm, role, self.terms, host)
+                }
+                Shape::AnyGuard => {
+                    let test = |arm: usize| requests[arm].evaluate().map(|value| value != 0);
+                    let choice = Choice::new(requests.len(), host::runtime(), test);
+                    let result = regions[0].enter(&choice, role, self.terms, host);
+                    result.map(|outcome| (choice.chosen(), outcome))
+                }
             }
         };
         (requests.iter().try_for_each(|request| request.finish(py)), answer)

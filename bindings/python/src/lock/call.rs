@@ -7,7 +7,7 @@ use whenlock::raw::{Mode, Outcome, Terms};
 use whenlock::{CancelToken, Error};
 
 use super::holds::{Entrant, Hold, Kind};
-use super::request;
+use super::request::{self, PyRequest};
 use super::state::{self, Lock};
 use crate::callers::host;
 use crate::cpython::{self, Fallible, Object};
@@ -65,6 +65,16 @@ impl Purpose {
 pub(super) type Answer = Result<(usize, Outcome), Error>;
 
 impl Shape {
+    /// Which of a call's regions `arm` is about, unless it is about them all.
+    #[inline(always)]
+    pub(super) fn region_of(self, arm: usize) -> Option<usize> {
+        match self {
+            Self::One | Self::AnyGuard => Some(0),
+            Self::All => None,
+            Self::AnyRegion => Some(arm),
+        }
+    }
+
     /// Those of a call's `locks` that `arm` is about.
     #[inline(always)]
     pub(super) fn of_arm(self, locks: &[Arc<Lock>], arm: usize) -> &[Arc<Lock>] {
@@ -134,7 +144,13 @@ impl Shape {
     }
 }
 
-impl Call<'_> {
+impl<'a> Call<'a> {
+    /// The request of `arm`, for as long as this thread is in the core.
+    #[inline(always)]
+    pub(super) fn request(self, arm: usize) -> PyRequest<&'a [Arc<Lock>], &'a Condition> {
+        PyRequest::of_thread(self.locks, self.shape.region_of(arm), &self.conditions[arm])
+    }
+
     /// Call before any entry, with the step that each region needs for it.
     #[inline(always)]
     pub(super) fn prepare(self, step: impl Fn(&Lock) -> Fallible<()>) -> Fallible<()> {

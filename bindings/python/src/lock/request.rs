@@ -16,57 +16,6 @@ use crate::callers::host;
 use crate::cpython::{Fallible, methods, threads};
 use crate::guards::Condition;
 
-/// What a condition is about: one region, or several together.
-#[derive(Clone, Copy)]
-pub(super) enum Subject<'a> {
-    One(&'a Lock),
-    All(&'a [Arc<Lock>]),
-}
-
-/// A [`Subject`] that a waiter owns.
-#[derive(Clone)]
-pub(super) enum Locks {
-    One(Arc<Lock>),
-    All(Arc<[Arc<Lock>]>),
-}
-
-impl Deref for Locks {
-    type Target = [Arc<Lock>];
-
-    fn deref(&self) -> &[Arc<Lock>] {
-        match self {
-            Self::One(lock) => std::slice::from_ref(lock),
-            Self::All(locks) => locks,
-        }
-    }
-}
-
-pub(super) trait HasSubject {
-    fn subject(&self) -> Subject<'_>;
-}
-
-impl HasSubject for &Lock {
-    #[inline(always)]
-    fn subject(&self) -> Subject<'_> {
-        Subject::One(self)
-    }
-}
-
-impl HasSubject for &[Arc<Lock>] {
-    fn subject(&self) -> Subject<'_> {
-        Subject::All(self)
-    }
-}
-
-impl HasSubject for Locks {
-    fn subject(&self) -> Subject<'_> {
-        match self {
-            Self::One(lock) => Subject::One(lock),
-            Self::All(locks) => Subject::All(locks),
-        }
-    }
-}
-
 /// For a guard or a body, which differ only on a shared region, and none of these is shared.
 ///
 /// # Safety
@@ -81,25 +30,37 @@ pub(super) unsafe fn states<'py>(
     Ok(PyTuple::new(py, each.collect::<Fallible<Vec<_>>>()?)?)
 }
 
-/// A thread's request borrows its lock and its condition, and a task's owns them.
+/// A thread's request borrows its locks and its condition, and a task's owns them.
 pub(super) struct PyRequest<L, C> {
-    lock: L,
+    locks: L,
+    /// Which of `locks` it is about, unless it is about them all together.
+    only: Option<usize>,
     condition: C,
     /// The thread that made the call. A task has none: even its own thread tests for it as a favour.
     owner: Option<usize>,
     error: Cell<Option<Py<PyBaseException>>>,
 }
 
-impl<'a, L> PyRequest<L, &'a Condition> {
+pub(super) type TaskRequest = PyRequest<Arc<[Arc<Lock>]>, Condition>;
+
+impl<'a> PyRequest<&'a [Arc<Lock>], &'a Condition> {
     #[inline]
-    pub(super) fn of_thread(lock: L, condition: &'a Condition) -> Self {
-        Self { lock, condition, owner: Some(this_thread()), error: Cell::new(None) }
+    pub(super) fn of_thread(
+        locks: &'a [Arc<Lock>],
+        only: Option<usize>,
+        condition: &'a Condition,
+    ) -> Self {
+        Self { locks, only, condition, owner: Some(this_thread()), error: Cell::new(None) }
     }
 }
 
-impl<L> PyRequest<L, Condition> {
-    pub(super) fn of_task(lock: L, condition: Condition) -> Self {
-        Self { lock, condition, owner: None, error: Cell::new(None) }
+impl TaskRequest {
+    pub(super) fn of_task(
+        locks: Arc<[Arc<Lock>]>,
+        only: Option<usize>,
+        condition: Condition,
+    ) -> Self {
+        Self { locks, only, condition, owner: None, error: Cell::new(None) }
     }
 
     /// For the collector.
@@ -110,7 +71,7 @@ impl<L> PyRequest<L, Condition> {
     }
 }
 
-impl<L: HasSubject, C: Borrow<Condition>> PyRequest<L, C> {
+impl<L: Deref<Target = [Arc<Lock>]>, C: Borrow<Condition>> PyRequest<L, C> {
     /// Raises what the guard or key raised.
     #[inline]
     pub(super) fn finish(&self, py: Python<'_>) -> Fallible<()> {
@@ -130,9 +91,9 @@ impl<L: HasSubject, C: Borrow<Condition>> PyRequest<L, C> {
         let condition = self.condition.borrow();
         // SAFETY: the caller's promise.
         unsafe {
-            match self.lock.subject() {
-                Subject::One(lock) => condition.evaluate(py, &lock.state_for_guard(py)?),
-                Subject::All(locks) => condition.evaluate(py, &states(py, locks)?),
+            match self.only {
+                Some(index) => condition.evaluate(py, &self.locks[index].state_for_guard(py)?),
+                None => condition.evaluate(py, &states(py, &self.locks)?),
             }
         }
     }
@@ -169,7 +130,7 @@ impl<L: HasSubject, C: Borrow<Condition>> PyRequest<L, C> {
 
 // SAFETY: exceptions are kept, and the core evaluates it only on threads of its runtime. The
 // identity covers the code, all that it can see, and the state.
-unsafe impl<L: HasSubject, C: Borrow<Condition>> Request for PyRequest<L, C> {
+unsafe impl<L: Deref<Target = [Arc<Lock>]>, C: Borrow<Condition>> Request for PyRequest<L, C> {
     #[inline]
     fn goal(&self) -> Goal {
         self.condition.borrow().goal
@@ -189,8 +150,8 @@ unsafe impl<L: HasSubject, C: Borrow<Condition>> Request for PyRequest<L, C> {
 
     #[inline]
     fn field(&self) -> Option<NonNull<i64>> {
-        let Subject::One(lock) = self.lock.subject() else { return None };
-        lock.memory.shared_field(self.condition.borrow().field?)
+        let offset = self.condition.borrow().field?;
+        self.locks[self.only?].memory.shared_field(offset)
     }
 
     fn label(&self) -> usize {
@@ -199,10 +160,8 @@ unsafe impl<L: HasSubject, C: Borrow<Condition>> Request for PyRequest<L, C> {
 
     fn identity(&self) -> Identity {
         let [code, scope] = methods::attached(|py| self.condition.borrow().identity(py));
-        match self.lock.subject() {
-            Subject::One(lock) => [code, scope, std::ptr::from_ref(lock).addr()],
-            Subject::All(locks) => [code, scope, locks.as_ptr().addr()],
-        }
+        let one = |index: usize| Arc::as_ptr(&self.locks[index]).addr();
+        [code, scope, self.only.map_or(self.locks.as_ptr().addr(), one)]
     }
 
     fn runtime(&self) -> Runtime {

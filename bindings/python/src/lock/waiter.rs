@@ -17,13 +17,12 @@ use super::core_wait::TaskWait;
 use super::fork;
 use super::holders::TESTING;
 use super::holds::{self, Hold, Kind};
-use super::request::{Locks, PyRequest};
+use super::request::TaskRequest;
 use super::state::Lock;
 use crate::callers::host::{self, Thread};
 use crate::callers::{Caller, Library, Sleeper};
 use crate::cpython::{self, Fallible, Object, Raised, methods, shutdown};
 use crate::errors;
-use crate::guards::Condition;
 
 /// An event loop's timers are no finer than this, so a shorter wait may be over before it has slept.
 const TIMER_RESOLUTION: Duration = Duration::from_millis(1);
@@ -43,11 +42,11 @@ pub(crate) enum Step<'py> {
 
 pub(crate) struct Waiter {
     /// `None` once it is over. It borrows from `locks` and `token`.
-    pending: Option<(TaskWait<'static, PyRequest<Locks, Condition>>, Purpose)>,
+    pending: Option<(TaskWait<'static, TaskRequest>, Purpose)>,
     pub(crate) shape: Shape,
     arms: usize,
     mode: Mode,
-    locks: Locks,
+    locks: Arc<[Arc<Lock>]>,
     #[expect(dead_code, reason = "it is only kept alive")]
     token: Option<CancelToken>,
     sleeper: Sleeper,
@@ -78,8 +77,8 @@ impl Call<'_> {
                 |lock| lock.prepare_for_task(py, entrant),
             )?;
         }
-        if let (Shape::One, [lock], [condition]) = (self.shape, self.locks, self.conditions) {
-            let request = PyRequest::of_thread(&**lock, condition);
+        if let (Shape::One, [lock]) = (self.shape, self.locks) {
+            let request = self.request(0);
             // SAFETY: the request is on this region, and so is the result.
             unsafe {
                 if let Some(result) =
@@ -100,7 +99,7 @@ impl Call<'_> {
         let (lock, terms) = (&*self.locks[0], Terms { mode: hold.mode, ..self.terms });
         let check = || lock.holds.is_inside(hold).filter(|&it| it).ok_or_else(not_inside);
         check()?;
-        let request = PyRequest::of_thread(lock, &self.conditions[0]);
+        let request = self.request(0);
         let outer = TESTING.replace(lock);
         // SAFETY: the record shows that the caller holds the region, and the request is on it.
         let tested = unsafe { lock.memory.test_inside(&request, terms) };
@@ -163,9 +162,14 @@ impl Waiter {
     ) -> Fallible<Box<Self>> {
         let Call { shape, conditions, .. } = call;
         let (sleeper, token) = (Sleeper::new(py, library)?, call.token.cloned());
-        let one = |arm| Locks::One(Arc::clone(&shape.of_arm(call.locks, arm)[0]));
-        let locks = if shape == Shape::One { one(0) } else { Locks::All(call.locks.into()) };
-        let request = |locks, arm: usize| PyRequest::of_task(locks, conditions[arm].clone_ref(py));
+        let locks: Arc<[_]> = call.locks.into();
+        let request = |arm| {
+            TaskRequest::of_task(
+                Arc::clone(&locks),
+                shape.region_of(arm),
+                conditions[arm].clone_ref(py),
+            )
+        };
         let (Terms { timeout, mode, only_if, nested, .. }, deadline) =
             (call.terms, call.terms.end());
         // SAFETY: the regions and the token are on the heap, and `locks` and `token` keep them until the
@@ -184,16 +188,14 @@ impl Waiter {
             };
             match (shape, &purpose) {
                 (_, Purpose::Resume(_)) => {
-                    TaskWait::back_inside(region(&locks[0]), request(one(0), 0), terms)
+                    TaskWait::back_inside(region(&locks[0]), request(0), terms)
                 }
-                (Shape::One, _) => TaskWait::one(region(&locks[0]), request(one(0), 0), terms),
-                (Shape::All, _) => TaskWait::all(
-                    locks.iter().map(region).collect(),
-                    request(locks.clone(), 0),
-                    terms,
-                ),
+                (Shape::One, _) => TaskWait::one(region(&locks[0]), request(0), terms),
+                (Shape::All, _) => {
+                    TaskWait::all(locks.iter().map(region).collect(), request(0), terms)
+                }
                 (Shape::AnyRegion | Shape::AnyGuard, _) => {
-                    let arm = |arm| (region(&one(arm)[0]), request(one(arm), arm));
+                    let arm = |arm| (region(&shape.of_arm(&locks, arm)[0]), request(arm));
                     TaskWait::any((0..conditions.len()).map(arm), terms)
                 }
             }
