@@ -59,3 +59,28 @@ def test_the_interpreter_exits_while_greenlets_wait_and_hold():
             gevent.sleep(0)
     """)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("before", ["pass", "gevent.sleep(0); region.run(None, id)"])
+def test_a_region_works_while_gevent_is_imported_and_while_it_is_torn_down(before):
+    done = script(f"""
+        import os, sys
+        from whenlock import Region
+        region = Region(b"in ")
+
+        class Spy:
+            def find_spec(self, name, *_):
+                if "gevent.hub" in sys.modules:
+                    sys.meta_path.remove(self)
+                    self.__del__()
+
+            def __del__(self, region=region, write=os.write):
+                with region as text:
+                    write(1, text)
+
+        sys.spy = Spy()
+        sys.meta_path.insert(0, sys.spy)
+        import gevent
+        {before}
+    """)
+    assert (done.stdout, done.stderr) == ("in in ", "")

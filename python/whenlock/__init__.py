@@ -16,6 +16,7 @@ Threads and gevent's greenlets enter with `with`, and tasks of asyncio, trio and
 
 from pathlib import Path as _Path
 
+from whenlock import _gevent as _gevent
 from whenlock import _native
 from whenlock._native import (
     Cancelled,

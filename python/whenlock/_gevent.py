@@ -1,15 +1,16 @@
-"""How a greenlet sleeps. `_tasks.py` describes the functions."""
+"""How a greenlet sleeps. `_tasks.py` describes the functions.
+
+This comes with the package, and imports no gevent. Importing it later could switch greenlets in the
+middle of a call, since monkey patching replaces the import system's locks.
+"""
 
 from __future__ import annotations
 
 import os
+import sys
 import weakref
 from collections.abc import Callable
 from typing import Any
-
-import gevent  # type: ignore[import-untyped]
-from gevent.event import Event  # type: ignore[import-untyped]
-from gevent.hub import _get_hub, getcurrent  # type: ignore[import-untyped]
 
 from whenlock._native import _Wakeups
 
@@ -26,12 +27,15 @@ def running() -> object:
     """gevent makes a thread's hub before it spawns a greenlet there. Until then the thread is an
     ordinary one, and `get_hub` would change that. The hub cannot sleep, so it does not count.
     """
-    hub, greenlet = _get_hub(), getcurrent()
-    return None if hub is None or greenlet is hub else greenlet
+    get_hub = getattr(sys.modules.get("gevent.hub"), "_get_hub", None)
+    if get_hub is None or (hub := get_hub()) is None:
+        return None
+    greenlet = sys.modules["greenlet"].getcurrent()
+    return None if greenlet is hub else greenlet
 
 
 def wakeups(make: bool) -> _Wakeups | None:
-    hub = gevent.get_hub()
+    hub = _gevent().get_hub()
     if make and hub not in _wakeups:
         _wakeups[hub] = _Wakeups(_Sleepers())
     return _wakeups.get(hub)
@@ -50,11 +54,15 @@ def first_stands(first: BaseException, later: BaseException) -> bool:
     """
     if isinstance(first, Exception):
         return False
-    if isinstance(later, gevent.Timeout):
+    if isinstance(later, _gevent().Timeout):
         if later is not first and not later.pending:
             later.start()
         return True
-    return isinstance(later, Exception) and not isinstance(first, gevent.Timeout)
+    return isinstance(later, Exception) and not isinstance(first, _gevent().Timeout)
+
+
+def _gevent() -> Any:
+    return sys.modules["gevent"]
 
 
 class _Sleepers:
@@ -79,7 +87,7 @@ class _Sleepers:
                 self.stop_listening()
 
     def _listen(self, wakeups: _Wakeups) -> None:
-        hub = gevent.get_hub()
+        hub = _gevent().get_hub()
         _listening.add(self)
         self._start(hub.loop.io(wakeups.fileno(), _READABLE), wakeups.deliver)
         if hub.main_hub:  # any Python code lets the handlers run
@@ -98,6 +106,8 @@ class _Sleepers:
 
 class _Nap:
     def __init__(self, sleepers: _Sleepers, wakeups: _Wakeups, seconds: float | None) -> None:
+        from gevent.event import Event  # type: ignore[import-untyped]
+
         self._sleepers, self._wakeups, self._seconds = sleepers, wakeups, seconds
         self._woken = Event()
 
@@ -109,7 +119,7 @@ class _Nap:
 
     def sleep(self) -> None:
         if self._woken.is_set():
-            gevent.sleep(0)
+            _gevent().sleep(0)
         else:
             self._sleepers.sleep(self._wakeups, self._woken, self._seconds)
 

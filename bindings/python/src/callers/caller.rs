@@ -4,12 +4,13 @@ use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use pyo3::exceptions::PyImportError;
 use pyo3::intern;
 use pyo3::prelude::*;
 
 use super::asyncio;
 use super::libraries::{Library, coroutines};
-use crate::cpython::{Fallible, Object, calls};
+use crate::cpython::{Fallible, Object, calls, methods, shutdown};
 
 /// A task or a greenlet. A caller that is neither is a thread, and `None` stands for it.
 pub(crate) struct Caller<'py> {
@@ -36,9 +37,19 @@ impl<'py> Caller<'py> {
     #[cold]
     fn ask_libraries(py: Python<'py>, switches: bool) -> Fallible<Option<Self>> {
         for library in Library::imported(py, switches) {
-            let object = calls::call_method(library.file(py)?, intern!(py, "running"), None)?;
-            if !object.is_none() {
-                return Ok(Some(Self { object, library }));
+            let running = |file: &Bound<'py, PyModule>| {
+                calls::call_method(file, intern!(py, "running"), None)
+            };
+            match library.file(py).and_then(running) {
+                Ok(object) if object.is_none() => {}
+                Ok(object) => return Ok(Some(Self { object, library })),
+                // The library is still being imported, or is being torn down, so it runs nobody.
+                Err(error)
+                    if error.is_instance_of::<PyImportError>(py) || shutdown::is_finalizing() =>
+                {
+                    methods::counted(py, || drop(error));
+                }
+                Err(error) => return Err(error.into()),
             }
         }
         Ok(None)

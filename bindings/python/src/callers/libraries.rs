@@ -1,6 +1,6 @@
 //! The libraries of event loops. Each has a row here, and a file in `python/whenlock` with the
-//! functions that `_tasks.py` describes. That file is imported only once the program has imported
-//! the library.
+//! functions that `_tasks.py` describes. That file is asked only once the program has imported the
+//! library.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
