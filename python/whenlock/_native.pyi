@@ -117,6 +117,7 @@ class Region(Generic[_T]):
         cls,
         *,
         engine: Literal["relay", "rem"] = "relay",
+        fair: bool = False,
         name: str | None = None,
         invariant: _Guard[None] | None = None,
         counters: bool = False,
@@ -127,6 +128,7 @@ class Region(Generic[_T]):
         state: _T,
         *,
         engine: Literal["relay", "rem"] = "relay",
+        fair: bool = False,
         name: str | None = None,
         invariant: _Guard[_T] | None = None,
         counters: bool = False,
@@ -281,6 +283,8 @@ class Region(Generic[_T]):
     def waiting(self) -> int: ...
     @property
     def engine(self) -> Literal["relay", "rem", "shared"]: ...
+    @property
+    def fair(self) -> bool: ...
     @property
     def name(self) -> str | None: ...
     @property

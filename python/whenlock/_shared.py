@@ -7,7 +7,7 @@ import operator
 import os
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from whenlock import _names
 from whenlock._native import _Segment, _SharedBase
@@ -27,7 +27,7 @@ class SharedRegion(_SharedBase):
     Its state is `size` bytes, zero at first. A body gets them as a writable `memoryview`, which is
     released when the body ends. After a death inside a body, every way in raises `OwnerDied` until
     somebody has called `repair`. Guards run on the calling thread, with a read-only view. Read mode
-    and async waits raise `Unsupported`.
+    and async waits raise `Unsupported`, and `fair=True` is a `ValueError`.
 
     Pass it to `multiprocessing` children, or have any process of the same user `open` its name.
     With a `name` that exists already, this opens that region, so racing creators get the same one.
@@ -46,7 +46,14 @@ class SharedRegion(_SharedBase):
     _ownership: _names.Ownership | None = None
     _removal: Finalize[None] | None = None
 
-    def __new__(cls, size: int, *, name: str | None = None, keep: bool = False) -> Self:
+    def __new__(
+        cls, size: int, *, name: str | None = None, keep: bool = False, fair: Literal[False] = False
+    ) -> Self:
+        if fair:
+            raise ValueError(
+                "a SharedRegion cannot be fair, since a process that stopped while it had the turn "
+                "would hold up all the rest: use a Region within one process"
+            )
         if not 0 < operator.index(size) <= _LARGEST:
             raise ValueError(f"size must be a positive number of bytes, at most {_LARGEST}")
         region = cls._attach(_names.fresh(keep) if name is None else name, size, keep)

@@ -63,6 +63,12 @@ impl RawRegion {
         watch::take_over(self);
     }
 
+    /// Tells check mode that the hold which the calling thread has just taken is that of one of its
+    /// [fibers](Host::fiber).
+    pub fn give_to_fiber(&self, fiber: usize) {
+        watch::give_to_fiber(self, fiber);
+    }
+
     /// Makes a task the holder, in place of the calling thread.
     ///
     /// # Safety

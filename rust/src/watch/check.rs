@@ -11,7 +11,7 @@ use super::name::RegionName;
 use super::observed::Observed;
 use super::place::Place;
 use crate::call::read_holds::Moved;
-use crate::call::{Locator, Terms};
+use crate::call::{Host, Locator, Terms};
 use crate::sys::{self, races};
 use crate::wait::Timeout;
 
@@ -21,7 +21,14 @@ const TRACKED: usize = 16;
 /// Each takes about a kilobyte, and a program may go on making regions for ever.
 const PLACES_KEPT: usize = 4096;
 
-type Holds = [Option<(RegionName, Option<Moved>)>; TRACKED];
+struct Held {
+    region: RegionName,
+    /// Which of the thread's [fibers](crate::call::Host::fiber) holds it, unless the thread itself does.
+    fiber: Option<usize>,
+    moved: Option<Moved>,
+}
+
+type Holds = [Option<Held>; TRACKED];
 
 /// Runs `work` on the regions that this thread holds.
 fn with_holds<R>(work: impl FnOnce(&mut Holds) -> R) -> R {
@@ -33,7 +40,7 @@ fn with_holds<R>(work: impl FnOnce(&mut Holds) -> R) -> R {
     HOLDS.with(|holds| {
         let holds = &mut *holds.borrow_mut();
         for slot in &mut *holds {
-            slot.take_if(|(_, moved)| moved.as_ref().is_some_and(Moved::is_set));
+            slot.take_if(|held| held.moved.as_ref().is_some_and(Moved::is_set));
         }
         work(holds)
     })
@@ -159,22 +166,22 @@ pub(super) fn retest_interval(waiting: u32) -> Timeout {
     Timeout::from_nanos(u64::from(waiting).max(100) * 500_000)
 }
 
-/// Checks the order in which this thread takes regions.
+/// Checks the order in which this thread, or its calling fiber, takes regions.
 pub(super) fn before_wait(
     region: &dyn Observed,
     terms: &Terms<'_>,
     inside: bool,
     has_guard: bool,
-    locator: Option<Locator>,
+    host: &impl Host,
 ) -> Option<Nested> {
     // A try cannot take part in a deadlock, but a wait from inside has to come back.
     let is_try = terms.timeout == Timeout::ZERO;
     if is_try && !inside {
         return None;
     }
-    let wanted = RegionName::of(region);
+    let (wanted, locator) = (RegionName::of(region), host.locator());
     let others: Vec<_> = with_holds(|holds| {
-        let held = holds.iter().flatten().map(|&(name, _)| name);
+        let held = holds.iter().flatten().filter(|it| it.fiber == host.fiber()).map(|it| it.region);
         held.filter(|other| other.address != wanted.address).collect()
     });
     for &other in &others {
@@ -191,22 +198,32 @@ pub(super) fn before_wait(
 }
 
 pub(super) fn hold(region: &dyn Observed) {
-    let name = RegionName::of(region);
+    let held = Held { region: RegionName::of(region), fiber: None, moved: None };
+    with_holds(|holds| holds.iter_mut().find(|slot| slot.is_none()).map(|slot| *slot = Some(held)));
+}
+
+/// Several fibers can be reading one region, so the record of this `fiber` is the first to go.
+pub(super) fn let_go(address: usize, fiber: Option<usize>) {
     with_holds(|holds| {
-        holds.iter_mut().find(|slot| slot.is_none()).map(|slot| *slot = Some((name, None)))
+        let mut take = |is_meant: &dyn Fn(&Held) -> bool| {
+            let is_it = |held: &mut Held| held.region.address == address && is_meant(held);
+            holds.iter_mut().rev().find_map(|slot| slot.take_if(is_it))
+        };
+        take(&|held| held.fiber == fiber).or_else(|| take(&|_| true))
     });
 }
 
-pub(super) fn let_go(address: usize) {
+pub(super) fn give_to_fiber(address: usize, fiber: usize) {
     with_holds(|holds| {
-        holds.iter_mut().rev().find_map(|slot| slot.take_if(|(name, _)| name.address == address))
+        let mut own = holds.iter_mut().flatten().filter(|held| held.fiber.is_none());
+        own.find(|held| held.region.address == address).map(|held| held.fiber = Some(fiber))
     });
 }
 
 pub(super) fn make_movable(address: usize, moved: &Moved) {
     with_holds(|holds| {
-        let mut fixed = holds.iter_mut().flatten().filter(|(_, moved)| moved.is_none());
-        fixed.find(|(name, _)| name.address == address).map(|hold| hold.1 = Some(moved.clone()))
+        let mut fixed = holds.iter_mut().flatten().filter(|held| held.moved.is_none());
+        fixed.find(|held| held.region.address == address).map(|it| it.moved = Some(moved.clone()))
     });
 }
 

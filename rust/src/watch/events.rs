@@ -41,15 +41,15 @@ pub(crate) fn enter<'r>(
 ) -> Result<Hold<'r>, Ended> {
     let (watched, address) =
         (Watched::new(region, request, host.locator()), region.occupancy().address());
+    watched.before_wait(terms, false, host);
     if is_checking() {
-        watched.before_wait(terms, false);
         check::hold(region);
     }
     let result = watched.during(attempt);
     if result.is_ok() {
         region.begin_body();
     } else if is_checking() {
-        check::let_go(address);
+        check::let_go(address, None);
     }
     result.map_err(|ended| if watched.broke_invariant() { Ended::Broken } else { ended })
 }
@@ -78,9 +78,7 @@ pub(crate) fn wait_inside<'r>(
         return (hold, Err(Ended::Broken));
     }
     let watched = Watched::new(region, request, host.locator());
-    if is_checking() {
-        watched.before_wait(terms, true);
-    }
+    watched.before_wait(terms, true, host);
     let result = watched.during(|request| attempt(hold, request));
     region.note_arrival();
     result
@@ -98,7 +96,7 @@ pub(crate) fn leave<'r>(
     let sound = region.end_body(&hold, host);
     give_up(hold);
     if is_checking() {
-        check::let_go(address);
+        check::let_go(address, host.fiber());
     }
     sound
 }
@@ -115,9 +113,15 @@ pub(crate) fn take_over(region: &dyn Observed) {
     }
 }
 
+pub(crate) fn give_to_fiber(region: &dyn Observed, fiber: usize) {
+    if is_checking() {
+        check::give_to_fiber(region.occupancy().address(), fiber);
+    }
+}
+
 /// The calling thread's hold has become a task's.
 pub(crate) fn pass_on(region: &dyn Observed) {
     if is_checking() {
-        check::let_go(region.occupancy().address());
+        check::let_go(region.occupancy().address(), None);
     }
 }

@@ -34,7 +34,7 @@ impl SeveralWatched {
                 && let Some(terms) = threads_terms
             {
                 // One report of a nested wait is enough.
-                let nested = check::before_wait(region, terms, false, index == 0, watched.locator);
+                let nested = check::before_wait(region, terms, false, index == 0, host);
                 nested.into_iter().for_each(|nested| watched.nested.set(Some(nested)));
             }
         }

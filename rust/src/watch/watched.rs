@@ -10,7 +10,9 @@ use super::check::{self, Nested};
 use super::name::RegionName;
 use super::observed::Observed;
 use super::process::is_checking;
-use crate::call::{Erased, Goal, Hold, Identity, Locator, Mode, Native, Request, Runtime, Terms};
+use crate::call::{
+    Erased, Goal, Hold, Host, Identity, Locator, Mode, Native, Request, Runtime, Terms,
+};
 use crate::sys::races;
 
 pub(crate) struct Watched<'a> {
@@ -43,10 +45,12 @@ impl<'a> Watched<'a> {
         }
     }
 
-    /// Tells check mode that a thread is going to wait, from `inside` or not.
-    pub(super) fn before_wait(&self, terms: &Terms<'_>, inside: bool) {
-        let has_guard = self.request.goal != Goal::Always;
-        self.nested.set(check::before_wait(self.region, terms, inside, has_guard, self.locator));
+    /// Tells check mode that a thread or a fiber is going to wait, from `inside` or not.
+    pub(crate) fn before_wait(&self, terms: &Terms<'_>, inside: bool, host: &impl Host) {
+        if is_checking() {
+            let has_guard = self.request.goal != Goal::Always;
+            self.nested.set(check::before_wait(self.region, terms, inside, has_guard, host));
+        }
     }
 
     pub(super) fn broke_invariant(&self) -> bool {

@@ -43,6 +43,12 @@ pub(super) fn running_loop(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
     Ok(Some(event_loop).filter(|it| !it.is_none()))
 }
 
+/// The address of the running loop, for a task that [`running_task`] has just found.
+#[inline]
+pub(super) fn last_loop() -> usize {
+    LAST_LOOP.get()
+}
+
 #[inline]
 pub(super) fn running_task(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
     static GET: PyOnceLock<Py<PyAny>> = PyOnceLock::new();

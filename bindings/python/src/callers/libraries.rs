@@ -10,7 +10,7 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyString, PyWeakrefReference};
-use whenlock::raw::RawRegion;
+use whenlock::raw::{Executor, RawRegion};
 
 use super::asyncio;
 use super::wakeups::Wakeups;
@@ -130,6 +130,17 @@ impl Library {
         let earlier = last().replace(weak);
         earlier.into_iter().for_each(|weak| weak.drop_ref(py));
         Ok(Some(found))
+    }
+
+    /// The caller's loop, as far as that matters to `region`: a newcomer goes behind those of its loop
+    /// that have been woken.
+    #[inline]
+    pub(crate) fn executor(self, py: Python<'_>, region: &RawRegion) -> Fallible<Executor> {
+        if self == Self::ASYNCIO {
+            return Ok(Executor(asyncio::last_loop()));
+        }
+        let found = if region.waiting() == 0 { None } else { self.wakeups(py, false)? };
+        Ok(found.map_or(Executor::UNKNOWN, |wakeups| wakeups.get().executor()))
     }
 
     /// Runs `leave`, whatever else fails, and takes the short way to any task of the running loop that

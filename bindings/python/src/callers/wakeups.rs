@@ -69,7 +69,7 @@ pub(crate) struct Wakeups {
 impl Wakeups {
     /// The loop's tasks stall or run together. Every wait keeps this address in use.
     pub(super) fn executor(&self) -> Executor {
-        Executor(Arc::as_ptr(&self.channel).addr())
+        Executor(self.event_loop.as_ptr().addr())
     }
 
     pub(super) fn waker(&self) -> Arc<TaskWaker> {

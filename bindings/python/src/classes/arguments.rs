@@ -7,7 +7,7 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use whenlock::Engine;
-use whenlock::raw::{Deadline, Terms, Timeout};
+use whenlock::raw::{Deadline, RawRegion, Terms, Timeout};
 
 use super::token::CancelToken;
 use crate::cpython::{Fallible, Object, methods};
@@ -20,13 +20,17 @@ const MOST_ARMS: usize = 1 << 20;
 
 pub(super) type Limit<'a, 'py> = Option<&'a Object<'py>>;
 
-pub(super) fn engine(name: &str) -> PyResult<Engine> {
-    match name {
-        "relay" => Ok(Engine::Relay),
-        "rem" => Ok(Engine::Rem),
-        _ => {
-            Err(PyValueError::new_err(format!("unknown engine {name:?}: use \"relay\" or \"rem\"")))
-        }
+pub(super) fn new_region(engine: &str, fair: bool) -> PyResult<RawRegion> {
+    match (engine, fair) {
+        ("relay", false) => Ok(RawRegion::new(Engine::Relay)),
+        ("relay", true) => Ok(RawRegion::fair()),
+        ("rem", false) => Ok(RawRegion::new(Engine::Rem)),
+        ("rem", true) => Err(PyValueError::new_err(
+            "the rem engine cannot be fair, since it keeps the paper's order: use the relay engine",
+        )),
+        _ => Err(PyValueError::new_err(format!(
+            "unknown engine {engine:?}: use \"relay\" or \"rem\""
+        ))),
     }
 }
 

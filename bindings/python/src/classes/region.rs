@@ -21,6 +21,10 @@ use crate::lock::Lock;
 /// is. A timeout of 0 is a try. `nested=True` tells check mode that the call is meant to wait for
 /// its guard from inside another region.
 ///
+/// No waiter whose guard keeps becoming true starves. With `fair=True` the order is strict: those whose
+/// guards are true enter as they arrived, and a newcomer goes behind them. That is slower, and "rem"
+/// cannot do it.
+///
 /// `engine` is "relay", or "rem" for Martin Rem's algorithm, in which every guard runs on its own
 /// thread but every exit wakes every waiter. `name` appears in dumps and reports.
 /// `invariant(state)` is checked when a writer's body ends, and raises `InvariantError` if it is

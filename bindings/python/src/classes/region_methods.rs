@@ -7,7 +7,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyCapsule, PyDict};
 use pyo3::{PyTraverseError, PyVisit};
-use whenlock::raw::{Mode, RawRegion, Relation};
+use whenlock::raw::{Mode, Relation};
 
 use super::arguments::{self, Limit, Limits};
 use super::entry::Entry;
@@ -67,18 +67,19 @@ impl Region {
 #[allow(clippy::too_many_arguments, reason = "each is one of Python's keywords")]
 impl Region {
     #[new]
-    #[pyo3(signature = (state=None, *, engine="relay", name=None, invariant=None, counters=false))]
+    #[pyo3(signature = (state=None, *, engine="relay", fair=false, name=None, invariant=None, counters=false))]
     fn new(
         py: Python<'_>,
         state: Option<Py<PyAny>>,
         engine: &str,
+        fair: bool,
         name: Option<&str>,
         invariant: Option<Object<'_>>,
         counters: bool,
     ) -> PyResult<Self> {
         invariant.iter().try_for_each(|invariant| guards::callable(invariant, "invariant"))?;
         let state = state.unwrap_or_else(|| py.None()).into_bound(py);
-        let region = RawRegion::new(arguments::engine(engine)?);
+        let region = arguments::new_region(engine, fair)?;
         Ok(Self { lock: Lock::new(region, state, name, invariant, counters) })
     }
 
@@ -328,6 +329,12 @@ impl Region {
     #[getter]
     fn engine(&self) -> String {
         self.lock.memory.engine_name().to_string_lossy().into_owned()
+    }
+
+    /// Whether waiters enter strictly in order of arrival.
+    #[getter]
+    fn fair(&self) -> bool {
+        self.lock.memory.is_fair()
     }
 
     /// The name that it was given, if any.

@@ -94,6 +94,8 @@ impl Block {
     }
 }
 
+type FindOwner = for<'py> fn(Python<'py>) -> Fallible<Option<(Object<'py>, usize)>>;
+
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
     /// `__enter__` or `__aenter__`.
@@ -102,7 +104,7 @@ pub(crate) enum Step {
     Exit,
     /// `__aexit__`, likewise. Binding it calls the function, and keeps the owner and the note
     /// that it gives.
-    ExitKeeping(for<'py> fn(Python<'py>) -> Fallible<Option<(Object<'py>, usize)>>),
+    ExitKeeping(FindOwner),
 }
 
 /// Adds a method of a context manager to `class`. `body` is told the manager and its [`Block`].

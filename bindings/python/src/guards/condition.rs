@@ -52,6 +52,11 @@ impl Condition {
         self.function.as_ref().map_or([0, 0], |function| identity::of(function.bind(py)))
     }
 
+    /// What its function has in common with those that differ only in what they have captured.
+    pub(crate) fn code(&self, py: Python<'_>) -> usize {
+        self.function.as_ref().map_or(0, |function| identity::code_of(function.bind(py)))
+    }
+
     pub(crate) fn clone_ref(&self, py: Python<'_>) -> Self {
         Self { function: self.function.as_ref().map(|f| f.clone_ref(py)), ..*self }
     }

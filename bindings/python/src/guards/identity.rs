@@ -32,6 +32,19 @@ pub(super) fn of(function: &Object<'_>) -> [usize; 2] {
     parts.unwrap_or([address(function), 0])
 }
 
+/// The address of its code. Any other callable may be made anew for each call, so its class stands for it.
+pub(super) fn code_of(function: &Object<'_>) -> usize {
+    let py = function.py();
+    let inner = if calls::METHOD.is_type_of(function) {
+        function.getattr(intern!(py, "__func__")).map(|function| code_of(&function))
+    } else if calls::FUNCTION.is_type_of(function) {
+        function.getattr(intern!(py, "__code__")).map(|code| address(&code))
+    } else {
+        Ok(function.get_type_ptr().addr())
+    };
+    inner.unwrap_or(address(function))
+}
+
 fn address(object: &Object<'_>) -> usize {
     object.as_ptr().addr()
 }

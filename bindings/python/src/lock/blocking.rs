@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pyo3::prelude::*;
 use pyo3::types::PyTuple;
-use whenlock::raw::{self, Choice, Lent, MOST_REGIONS, Request, Role, Timeout};
+use whenlock::raw::{self, Choice, Lent, MOST_REGIONS, Outcome, Request, Role, Timeout};
 
 use super::call::{self, Answer, Call, Purpose, Shape};
 use super::holds::{self, Entrant, Kind};
@@ -161,6 +161,9 @@ impl Call<'_> {
             } else {
                 self.block_for_several(py, role, host)
             };
+            if let (Some(greenlet), Ok((arm, Outcome::Inside))) = (greenlet, answered.1) {
+                shape.of_arm(locks, arm).iter().for_each(|it| it.memory.give_to_fiber(greenlet));
+            }
             shape.admit(py, locks, (terms.mode, false), answered, record)
         }
     }

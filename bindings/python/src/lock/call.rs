@@ -169,7 +169,7 @@ impl<'a> Call<'a> {
 
 /// The exception for `error`, which speaks of the region that it is due to.
 #[cold]
-fn explain(error: Error, locks: &[Arc<Lock>]) -> PyErr {
+pub(super) fn explain(error: Error, locks: &[Arc<Lock>]) -> PyErr {
     let is_cause = |lock: &&Arc<Lock>| error == Error::Unsupported && !lock.has_tasks();
     errors::from_core(error, &locks.iter().find(is_cause).unwrap_or(&locks[0]).memory)
 }
@@ -184,5 +184,9 @@ pub(crate) fn last_first<'a>(
     if let [only] = locks {
         return leave(only);
     }
-    locks.iter().rev().fold(Ok(()), |so_far, lock| cpython::finally(py, so_far, leave(lock)))
+    let mut outcome = Ok(());
+    for lock in locks.iter().rev() {
+        outcome = cpython::finally(py, outcome, leave(lock));
+    }
+    outcome
 }

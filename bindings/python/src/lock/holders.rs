@@ -270,24 +270,24 @@ impl Lock {
     /// `held` has just been taken from this lock's records.
     #[inline]
     pub(super) unsafe fn give_up(&self, py: Python<'_>, held: Held) -> Fallible<bool> {
-        let mode = match held {
+        let (greenlet, mode) = match held {
             Held::Nothing => return Ok(true),
             // SAFETY: the caller's promise, and only a record can end a task's hold.
             Held::ByTask(mode) => return unsafe { self.leave_task(py, mode) }.map(|()| true),
-            Held::ByThisThread(mode, role) => match self.memory.my_hold() {
-                Some((Mode::Read, _)) if mode == Mode::Read => mode,
-                own if own == Some((mode, role)) => mode,
+            Held::ByThisThread(hold @ Hold { mode, role, .. }) => match self.memory.my_hold() {
+                Some((Mode::Read, _)) if mode == Mode::Read => (hold.greenlet(), mode),
+                own if own == Some((mode, role)) => (hold.greenlet(), mode),
                 _ => return Ok(false),
             },
             // SAFETY: it had a record, so it has not been given up and its thread is not waiting.
             Held::ByAnotherThread(mut hold) => match unsafe { self.memory.take_over(&mut hold) } {
-                Ok(()) => hold.mode(),
+                Ok(()) => (None, hold.mode()),
                 Err(_) if self.views.is_some() => return self.leave_later(py, hold.thread()),
                 Err(_) => return Ok(false),
             },
         };
         // SAFETY: this thread holds the region in this mode.
-        unsafe { self.leave(py, mode) }.map(|()| true)
+        unsafe { self.leave_for(py, greenlet, mode) }.map(|()| true)
     }
 
     /// Has `thread` leave a shared region when it can, if it is inside.

@@ -81,6 +81,13 @@ pub(crate) struct Hold {
     number: u64,
 }
 
+impl Hold {
+    /// Its name, if it is a greenlet's.
+    pub(super) fn greenlet(self) -> Option<usize> {
+        (self.kind == Kind::Greenlet).then_some(self.name)
+    }
+}
+
 struct Record {
     entrant: Entrant,
     mode: Mode,
@@ -101,7 +108,7 @@ pub(super) enum Held {
     /// It had stepped out to wait.
     Nothing,
     ByTask(Mode),
-    ByThisThread(Mode, Role),
+    ByThisThread(Hold),
     ByAnotherThread(MovableHold),
 }
 
@@ -133,13 +140,13 @@ impl Records {
     #[inline(always)]
     fn take_inside(&mut self, name: usize) -> Option<(Record, Held)> {
         let record = self.inside.remove(&name)?;
-        let Hold { kind, mode, role, .. } = record.hold();
+        let hold @ Hold { kind, mode, .. } = record.hold();
         if kind == Kind::Task {
             return Some((record, Held::ByTask(mode)));
         }
         let newest = self.movable.iter().rposition(|&(thread, _)| thread == record.thread)?;
         let held = match self.movable.remove(newest) {
-            (thread, _) if thread == thread_serial() => Held::ByThisThread(mode, role),
+            (thread, _) if thread == thread_serial() => Held::ByThisThread(hold),
             (_, movable) => Held::ByAnotherThread(movable),
         };
         Some((record, held))

@@ -20,7 +20,6 @@
 
 mod blocking;
 mod call;
-mod core_wait;
 mod dump;
 mod fork;
 mod holders;

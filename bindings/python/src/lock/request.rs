@@ -158,6 +158,10 @@ unsafe impl<L: Deref<Target = [Arc<Lock>]>, C: Borrow<Condition>> Request for Py
         self.condition.borrow().function.as_ref().map_or(0, |function| function.as_ptr() as usize)
     }
 
+    fn code(&self) -> usize {
+        methods::attached(|py| self.condition.borrow().code(py))
+    }
+
     fn identity(&self) -> Identity {
         let [code, scope] = methods::attached(|py| self.condition.borrow().identity(py));
         let one = |index: usize| Arc::as_ptr(&self.locks[index]).addr();

@@ -131,9 +131,23 @@ impl Lock {
     /// This thread holds the region in `mode`, and no record says so any more.
     #[inline(always)]
     pub(super) unsafe fn leave(&self, py: Python<'_>, mode: Mode) -> Fallible<()> {
+        // SAFETY: the caller's promise.
+        unsafe { self.leave_for(py, None, mode) }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`leave`](Self::leave).
+    #[inline(always)]
+    pub(super) unsafe fn leave_for(
+        &self,
+        py: Python<'_>,
+        greenlet: Option<usize>,
+        mode: Mode,
+    ) -> Fallible<()> {
         self.end_view(py, this_thread());
         // SAFETY: the caller's promise.
-        after_leaving(unsafe { self.memory.leave(mode, &Thread::new(py)) })
+        after_leaving(unsafe { self.memory.leave(mode, &Thread::running(py, greenlet)) })
     }
 
     /// # Safety

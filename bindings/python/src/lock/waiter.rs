@@ -10,10 +10,9 @@ use pyo3::exceptions::{PyBaseException, PyRuntimeError};
 use pyo3::intern;
 use pyo3::prelude::*;
 use whenlock::CancelToken;
-use whenlock::raw::{Mode, Outcome, RawRegion, Terms};
+use whenlock::raw::{Mode, Outcome, Plan, TaskWait, Terms};
 
-use super::call::{Answer, Call, Purpose, Shape};
-use super::core_wait::TaskWait;
+use super::call::{self, Answer, Call, Purpose, Shape};
 use super::fork;
 use super::holders::TESTING;
 use super::holds::{self, Hold, Kind};
@@ -42,7 +41,7 @@ pub(crate) enum Step<'py> {
 
 pub(crate) struct Waiter {
     /// `None` once it is over. It borrows from `locks` and `token`.
-    pending: Option<(TaskWait<'static, TaskRequest>, Purpose)>,
+    pending: Option<(TaskWait<TaskRequest>, Purpose)>,
     pub(crate) shape: Shape,
     arms: usize,
     mode: Mode,
@@ -78,11 +77,11 @@ impl Call<'_> {
             )?;
         }
         if let (Shape::One, [lock]) = (self.shape, self.locks) {
+            let terms = Terms { executor: library.executor(py, &lock.memory)?, ..self.terms };
             let request = self.request(0);
             // SAFETY: the request is on this region, and so is the result.
             unsafe {
-                if let Some(result) =
-                    lock.memory.try_enter_task(&request, self.terms, &Thread::new(py))
+                if let Some(result) = lock.memory.try_enter_task(&request, terms, &Thread::new(py))
                 {
                     let answered = (request.finish(py), result.map(|outcome| (0, outcome)));
                     return admit(py, Shape::One, self.locks, self.terms.mode, purpose, answered)
@@ -170,39 +169,29 @@ impl Waiter {
                 conditions[arm].clone_ref(py),
             )
         };
-        let (Terms { timeout, mode, only_if, nested, .. }, deadline) =
-            (call.terms, call.terms.end());
-        // SAFETY: the regions and the token are on the heap, and `locks` and `token` keep them until the
-        // wait is over. Each request is on its regions, and owns what it uses.
-        let wait = unsafe {
-            let region =
-                |lock: &Arc<Lock>| -> &'static RawRegion { &*std::ptr::from_ref(&*lock.memory) };
-            let terms = Terms {
-                deadline,
-                token: token.as_ref().map(|token| &*std::ptr::from_ref(token.raw())),
-                mode,
-                only_if,
-                nested,
-                executor: sleeper.executor(),
-                ..Terms::within(timeout)
-            };
-            match (shape, &purpose) {
-                (_, Purpose::Resume(_)) => {
-                    TaskWait::back_inside(region(&locks[0]), request(0), terms)
-                }
-                (Shape::One, _) => TaskWait::one(region(&locks[0]), request(0), terms),
-                (Shape::All, _) => {
-                    TaskWait::all(locks.iter().map(region).collect(), request(0), terms)
-                }
-                (Shape::AnyRegion | Shape::AnyGuard, _) => {
-                    let arm = |arm| (region(&shape.of_arm(&locks, arm)[0]), request(arm));
-                    TaskWait::any((0..conditions.len()).map(arm), terms)
-                }
+        let region = |arm| &*shape.of_arm(&locks, arm)[0].memory;
+        let is_inside = matches!(purpose, Purpose::Resume(_));
+        let plan = match shape {
+            Shape::One if is_inside => Plan::BackInside(region(0), request(0)),
+            Shape::One => Plan::One(region(0), request(0)),
+            Shape::All => Plan::All(locks.iter().map(|lock| &*lock.memory).collect(), request(0)),
+            Shape::AnyRegion | Shape::AnyGuard => {
+                Plan::Any((0..conditions.len()).map(|arm| (region(arm), request(arm))).collect())
             }
         };
-        let is_brief = || deadline.remaining().is_some_and(|left| left < TIMER_RESOLUTION);
+        let terms = Terms {
+            token: token.as_ref().map(CancelToken::raw),
+            executor: sleeper.executor(),
+            ..call.terms
+        };
+        let is_brief = || terms.end().remaining().is_some_and(|left| left < TIMER_RESOLUTION);
+        let (owes_a_turn, mode) = (is_inside && is_brief(), terms.mode);
+        // SAFETY: the regions and the token are on the heap, and `locks` and `token` keep them until the
+        // wait is over. Each request is on its regions, and owns what it uses.
+        let wait = unsafe { TaskWait::new(plan, terms, &host_for(py, &purpose)) };
+        let wait = wait.map_err(|error| call::explain(error, &locks))?;
         Ok(Box::new(Self {
-            owes_a_turn: matches!(purpose, Purpose::Resume(_)) && is_brief(),
+            owes_a_turn,
             pending: Some((wait, purpose)),
             shape,
             arms: conditions.len(),
@@ -249,7 +238,7 @@ impl Waiter {
             return Ok(Step::Sleeps(self.sleeper.nap(py, limit, wait.is_coming_back())?));
         };
         let (wait, purpose) = self.pending.take().expect("it was pending");
-        let raised = (0..self.arms).try_for_each(|arm| wait.request(arm).finish(py));
+        let raised = answer.map_or(Ok(()), |(arm, _)| wait.request(arm).finish(py));
         let raised = cpython::finally(py, raised, delivered.map_err(Raised::from));
         let raised =
             cpython::finally(py, raised, self.take_put_off(py).map_or(Ok(()), |it| Err(it.into())));
@@ -271,7 +260,7 @@ impl Waiter {
             && self.generation == fork::generation()
             && self.locks[0].holds.is_inside(*hold) == Some(false)
         {
-            wait.stop_waiting_for_guard();
+            wait.stop_waiting_for_guard(&Thread::new(py));
             self.put_off = Some(error.into_value(py));
             return Ok(());
         }
@@ -342,7 +331,8 @@ unsafe fn admit<'py>(
     purpose: Purpose,
     (raised, answer): (Fallible<()>, Answer),
 ) -> Fallible<(usize, Object<'py>)> {
-    let is_task = purpose.kind_and_name().0 == Kind::Task;
+    let (kind, name) = purpose.kind_and_name();
+    let is_task = kind == Kind::Task;
     // A wait from inside always comes back.
     let (entered, role) = match (&purpose, answer) {
         (Purpose::Resume(hold), _) => (locks, hold.role),
@@ -354,9 +344,9 @@ unsafe fn admit<'py>(
     };
     // SAFETY: the caller's promise. A greenlet's holds are this thread's from here on.
     unsafe {
-        if !is_task {
-            let host = &host_for(py, &purpose);
-            entered.iter().for_each(|lock| lock.memory.take_from_task(mode, role));
+        for lock in entered.iter().filter(|_| !is_task) {
+            lock.memory.take_from_task(mode, role);
+            lock.memory.give_to_fiber(name);
         }
         let entrant = match purpose {
             Purpose::Enter(entrant) => entrant,

@@ -103,9 +103,13 @@ impl<R, B> HeapWait<R, B> {
         self.joint.first().unwrap_or_else(|| &self.lent.requests[index])
     }
 
+    pub(super) fn watched(&self) -> impl Iterator<Item = &Watched<'static>> {
+        self.lent.watched.get().into_iter().flatten().flatten()
+    }
+
     /// Call once the wait is finished.
     pub(super) fn take_back_requests(&self) {
-        self.lent.watched.get().into_iter().flatten().flatten().for_each(Watched::take_back);
+        self.watched().for_each(Watched::take_back);
     }
 }
 

@@ -78,6 +78,7 @@ impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
             match check_region(region, true) {
                 // Its thread may have entered since it stepped out, and it has to come back all the same.
                 Err(Error::Deadlock) if matches!(plan, Plan::BackInside(..)) => {}
+                Err(Error::Deadlock) if host.tells_holders_apart() => {}
                 checked => checked?,
             }
         }
@@ -93,12 +94,21 @@ impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
     ) -> Result<Self, Error> {
         let is_pinned = host.runtime() != Runtime::NATIVE;
         let driver = if is_pinned { Driver::PinnedTask } else { Driver::Task };
-        let terms = Terms { driver, span: plan.span(), ..terms.starting_now() };
-        let watch = || SeveralWatched::begin(plan.regions(), None, host);
-        let begun = Begun { watched: (terms.span == Span::All).then(watch).flatten(), order: None };
+        let (span, is_inside) = (plan.span(), matches!(plan, Plan::BackInside(..)));
+        // Check mode follows a fiber as it does a thread. It knows nothing of what other tasks hold.
+        let fibers_terms = host.fiber().map(|_| terms);
+        let is_watched_whole = span == Span::All || span == Span::Any && fibers_terms.is_some();
+        let watch = || SeveralWatched::begin(plan.regions(), fibers_terms.as_ref(), host);
+        let begun = Begun { watched: is_watched_whole.then(watch).flatten(), order: None };
+        let terms = Terms { driver, span, ..terms.starting_now() };
         // SAFETY: the promise made to `new`. The slot is on the heap.
         unsafe {
             let heap = HeapWait::new(plan, &terms, begun, bell, host)?;
+            if let (Span::One, Some(terms), Some(watched)) =
+                (span, fibers_terms, heap.watched().next())
+            {
+                watched.before_wait(&terms, is_inside, host);
+            }
             Ok(Self {
                 subscription: terms.token.map(|it| Subscription::new(it, heap.bell().borrow())),
                 retest_at: watch::retest_interval(heap.wait.first_region()).start(),
