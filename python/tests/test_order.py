@@ -81,7 +81,7 @@ async def test_the_callers_of_one_loop_go_in_order_and_a_newcomer_goes_last(me, 
     for number in range(10):
         await me.in_line(names, names.run, guard(), sign(number))
     await me(names.run, None, sign("opened"))
-    assert await me(names.run, bool, list) == ["opened", *range(10)]
+    assert await me(names.run, guard(), list) == ["opened", *range(10)]
 
 
 async def line_of_threads_and_callers(me, names, limits):
