@@ -125,7 +125,7 @@ UNDER_VALGRIND := RUST_BACKTRACE=0 $(CARGO) test --locked -q -p whenlock --test 
 # Check mode must not say these of our own tests.
 FALSE_ALARMS := whenlock: (a guard turned true|lock-order)
 # The Python test files that also run in check mode.
-CHECKED := region entry misuse options tasks blocks
+CHECKED := region entry misuse options callers tasks blocks
 # These count guard calls or look at the line, and in check mode waiters keep stepping out of it.
 NOT_CHECKED := evaluat only_so_many a_dump tests_no_guard oldest_eligible busy_key ten_thousand turns::
 # This takes regions in every order.

@@ -105,7 +105,9 @@ def test_an_item_costs_the_same_with_ten_tasks_as_with_a_thousand(loop, work):
     for with_few, with_many in zip(few, many, strict=True):
         assert with_many <= 1.25 * with_few
     sleeps, steps, guard_calls = many
-    assert sleeps <= 2 and steps <= 8 and guard_calls <= 8
+    # A worker that comes back finds the job before it steps out. The one that it has overtaken then
+    # has the region kept for it, and the others sleep until it has been in.
+    assert sleeps <= (3 if work is Shape.from_inside else 2) and steps <= 8 and guard_calls <= 8
 
 
 async def line_of_three(region, **options_of_first):

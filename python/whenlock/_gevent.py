@@ -111,9 +111,6 @@ class _Nap:
         self._sleepers, self._wakeups, self._seconds = sleepers, wakeups, seconds
         self._woken = Event()
 
-    def done(self) -> bool:
-        return bool(self._woken.is_set())
-
     def set_result(self, _: None) -> None:
         self._woken.set()
 

@@ -5,9 +5,9 @@ these functions:
 
 - `running()` gives the running task or greenlet, or None if this library does not run the caller.
 - `wakeups(make)` gives the running loop's `_Wakeups`, if it has them or is to `make` them.
-- `nap(wakeups, loop, seconds, shielded)` gives something to sleep on, which has `done` and
-  `set_result` as a future does, and a function to call afterwards or None. The nap ends by itself
-  after `seconds`. If it is `shielded`, cancelling the task does not end it.
+- `nap(wakeups, loop, seconds, shielded)` gives something to sleep on, and a function to call
+  afterwards or None. The nap ends when its `set_result` is called, or after `seconds`. If it is
+  `shielded`, cancelling the task does not end it.
 - `first_stands(first, later)` says which of two exceptions to raise, when both came before a wait
   from inside was back.
 - `finish(wait)` is what a task awaits to take the steps of `wait`, each of which yields a nap. A

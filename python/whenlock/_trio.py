@@ -73,9 +73,6 @@ class _Nap:
     def __init__(self, wakeups: _Wakeups, listening: trio.Lock, scope: trio.CancelScope) -> None:
         self._wakeups, self._listening, self._scope = wakeups, listening, scope
 
-    def done(self) -> bool:
-        return self._scope.cancel_called
-
     def set_result(self, _: None) -> None:
         self._scope.cancel()
 

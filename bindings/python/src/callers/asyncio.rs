@@ -7,7 +7,7 @@ use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::PyDict;
 
-use crate::cpython::{Fallible, Object, calls};
+use crate::cpython::{Fallible, Object, calls, modules};
 
 thread_local! {
     /// The address of the loop that was last seen running on this thread.
@@ -65,4 +65,13 @@ pub(super) fn running_task(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
 pub(super) fn plain_nap<'py>(event_loop: &Object<'py>) -> PyResult<Object<'py>> {
     let future = calls::call_method(event_loop, intern!(event_loop.py(), "create_future"), None)?;
     future.setattr(intern!(event_loop.py(), "_asyncio_future_blocking"), true).map(|()| future)
+}
+
+/// A future refuses a result if it was cancelled, or its time is up. Asking first would cost every wake-up
+/// a call.
+pub(super) fn ignore_if_done(py: Python<'_>, error: PyErr) -> PyResult<()> {
+    match modules::imported(intern!(py, "asyncio"))? {
+        Some(it) if error.is_instance(py, &it.getattr("InvalidStateError")?) => Ok(()),
+        _ => Err(error),
+    }
 }

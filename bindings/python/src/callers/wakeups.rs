@@ -10,8 +10,9 @@ use pyo3::types::PyDict;
 use pyo3::{PyTraverseError, PyVisit, intern};
 use whenlock::raw::Executor;
 
+use super::asyncio;
 use super::bell::Bell;
-use crate::cpython::{Kept, Object, calls};
+use crate::cpython::{Kept, Object, calls, methods};
 
 /// What a loop shares with the wakers of its tasks.
 struct Channel {
@@ -106,11 +107,8 @@ impl Wakeups {
 
 pub(super) fn end_nap(nap: &Object<'_>) -> PyResult<()> {
     let py = nap.py();
-    // It is done already if it was cancelled, or its time is up.
-    if !calls::call_method(nap, intern!(py, "done"), None)?.is_truthy()? {
-        calls::call_method(nap, intern!(py, "set_result"), Some(&py.None().into_bound(py)))?;
-    }
-    Ok(())
+    let set = calls::call_method(nap, intern!(py, "set_result"), Some(&py.None().into_bound(py)));
+    set.map(drop).or_else(|error| methods::counted(py, || asyncio::ignore_if_done(py, error)))
 }
 
 #[pymethods]
