@@ -291,15 +291,31 @@ def case_the_hub_has_nothing_left_to_wait_for():
     assert gevent.wait() and greenlet.value == 7
 
 
+class ChildsReport:
+    """Once patched, `os.waitpid` can miss a child that ends before the hub next runs."""
+
+    def __init__(self):
+        self.reader, self.writer = os.pipe()
+
+    def exit_with(self, number):
+        os.write(self.writer, bytes([number]))
+        os._exit(0)
+
+    def get(self):
+        os.close(self.writer)
+        return int.from_bytes(os.read(self.reader, 1), "big")
+
+
 def case_the_child_of_a_fork_takes_no_wake_up_of_its_parents():
     region = Region(0)
     greenlet = in_line(region, region.run, bool, int)
-    if (child := gevent.fork()) == 0:
+    report = ChildsReport()
+    if gevent.fork() == 0:
         own = in_line(region, region.run, bool, int)
         put(region, 8)
-        os._exit(own.get())
+        report.exit_with(own.get())
     put(region, 7)
-    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 8
+    assert report.get() == 8
     assert greenlet.get() == 7
 
 
@@ -307,6 +323,7 @@ def case_only_the_greenlet_that_forks_is_still_inside_in_the_child():
     written, read, ran, anothers = Region(1), Region(2), Region(3), Region(60)
     spawn(anothers.run, None, gevent.sleep)
     soon(lambda: anothers.held)
+    report = ChildsReport()
     with written, read.read():
         child = ran.run(None, lambda _: gevent.fork())
         assert (written.state, read.state) == (1, 2)
@@ -315,8 +332,8 @@ def case_only_the_greenlet_that_forks_is_still_inside_in_the_child():
     if child == 0:
         with raises(RuntimeError, match="fork"):
             anothers.run(None, id)
-        os._exit(7)
-    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+        report.exit_with(7)
+    assert report.get() == 7
 
 
 if __name__ == "__main__":
