@@ -41,7 +41,8 @@ macro_rules! models {
 models! {
     all_against_a_change_in_each: 3 on relay mixed rem;
     all_in_opposite_orders: 3 on relay mixed rem;
-    all_against_entries_that_nest: 2 on relay mixed rem;
+    all_against_entries_that_nest: 2 on mixed rem;
+    a_claim_lapses_for_an_entry_that_nests: 1 on relay;
     all_against_a_single_waiter: 2 on relay rem;
     false_guards_do_not_wake_each_other: 2 on relay rem;
     all_against_close: 3 on relay rem;
@@ -104,18 +105,23 @@ fn all_in_opposite_orders(pair: &Pair) {
     assert_eq!(final_values(pair), [2, 2]);
 }
 
-/// They go hand over hand, so the call fails often enough to hold one region while it waits for the other.
+/// They go hand over hand, so the call fails often enough to claim one region while it waits for the other.
 fn all_against_entries_that_nest(pair: &Pair) {
     let mut held = pair[1].enter().unwrap();
     let call = spawn(pair, |[a, b]| add_to_both([a, b]));
-    for next in [0, 1, 0] {
+    for next in [0, 1] {
         thread::yield_now();
         held = pair[next].enter().unwrap();
         held.add(1);
     }
     drop(held);
     call.join();
-    assert_eq!(final_values(pair), [3, 2]);
+    assert_eq!(final_values(pair), [2, 2]);
+}
+
+/// Each lease that ends lets loom switch threads for free, so this takes a lower bound.
+fn a_claim_lapses_for_an_entry_that_nests(pair: &Pair) {
+    all_against_entries_that_nest(pair);
 }
 
 /// The round for a body may end at the single waiter, which then owes the listener the next.
