@@ -127,7 +127,8 @@ unsafe fn enter_all_slowly(
         });
         spun.unwrap_or_else(|| {
             let plan = Plan::All(in_order, Lent(request));
-            let begun = Begun { order: None, watched: guard.into_watched() };
+            let (watched, false_at) = guard.into_parts();
+            let begun = Begun { order: None, watched, false_at };
             // SAFETY: the caller's promise.
             unsafe { drivers::wait_on_heap(plan, begun, (role, terms), host, || drop(call)) }.1
         })
@@ -240,7 +241,7 @@ unsafe fn choose_slowly<'r, R: Request + Copy>(
         let at_once = (spins && looks_at_once).then(|| attempt(exits(call.0.clone()))).flatten();
         at_once.or_else(|| spins.then(|| call.spin(&terms, host, attempt))?).unwrap_or_else(|| {
             let plan = Plan::Any((0..order.arms().count()).map(arm).collect());
-            let begun = Begun { order: Some(order), watched };
+            let begun = Begun { order: Some(order), watched, false_at: None };
             // SAFETY: the caller's promise.
             unsafe { drivers::wait_on_heap(plan, begun, (role, terms), host, || drop(call)) }
         })

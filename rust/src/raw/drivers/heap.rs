@@ -56,6 +56,8 @@ impl<'r, R> Plan<'r, R> {
 pub(crate) struct Begun {
     pub(crate) order: Option<Rotation>,
     pub(crate) watched: Option<SeveralWatched>,
+    /// The count of exits at which a joint guard has been found false.
+    pub(crate) false_at: Option<u32>,
 }
 
 /// What wakes a driver.
@@ -156,9 +158,11 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
             let requests = lent.requests.iter().map(unbound).collect();
             let guard = joint.first().map(unbound);
             let mut entries = entries(&regions, requests, &lent.watched, (owner, alarm), host);
-            let Begun { order, watched } = begun;
+            let Begun { order, watched, false_at } = begun;
             let kind = match guard {
-                Some(guard) => Kind::All(Box::new(All::new(JointGuard::new(guard, watched)))),
+                Some(guard) => {
+                    Kind::All(Box::new(All::new(JointGuard::resumed(guard, watched, false_at))))
+                }
                 None if span == Span::Any => {
                     let order = order.unwrap_or_else(|| Rotation::next(entries.len()));
                     Kind::Any(Box::new(Any::new(&mut entries, order, watched)))

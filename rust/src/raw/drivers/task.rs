@@ -99,7 +99,8 @@ impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
         let fibers_terms = host.fiber().map(|_| terms);
         let is_watched_whole = span == Span::All || span == Span::Any && fibers_terms.is_some();
         let watch = || SeveralWatched::begin(plan.regions(), fibers_terms.as_ref(), host);
-        let begun = Begun { watched: is_watched_whole.then(watch).flatten(), order: None };
+        let begun =
+            Begun { watched: is_watched_whole.then(watch).flatten(), order: None, false_at: None };
         let terms = Terms { driver, span, ..terms.starting_now() };
         // SAFETY: the promise made to `new`. The slot is on the heap.
         unsafe {

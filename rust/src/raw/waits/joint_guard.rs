@@ -53,16 +53,28 @@ pub(crate) struct JointGuard<'a> {
     watched: Option<SeveralWatched>,
     /// The count of [`exits`] at which it was last found false.
     false_at: Cell<Option<u32>>,
+    /// That was before its wait was made, and the wait has yet to look.
+    is_fresh: Cell<bool>,
 }
 
 impl<'a> JointGuard<'a> {
     #[inline]
     pub(crate) fn new(request: Erased<'a>, watched: Option<SeveralWatched>) -> Self {
-        Self { request, watched, false_at: Cell::new(None) }
+        Self::resumed(request, watched, None)
     }
 
-    pub(crate) fn into_watched(self) -> Option<SeveralWatched> {
-        self.watched
+    /// One that goes on from the [parts](Self::into_parts) of another.
+    #[inline]
+    pub(crate) fn resumed(
+        request: Erased<'a>,
+        watched: Option<SeveralWatched>,
+        false_at: Option<u32>,
+    ) -> Self {
+        Self { request, watched, false_at: false_at.into(), is_fresh: false_at.is_some().into() }
+    }
+
+    pub(crate) fn into_parts(self) -> (Option<SeveralWatched>, Option<u32>) {
+        (self.watched, self.false_at.get())
     }
 
     pub(super) fn request(&self) -> Erased<'a> {
@@ -97,6 +109,9 @@ impl<'a> JointGuard<'a> {
         else {
             return Ok(true);
         };
+        if self.is_fresh.take() && self.was_false_at(exits(regions.clone())) {
+            return Ok(false);
+        }
         let watched = self.watched.iter().flat_map(|it| regions.clone().map(move |on| (it, on)));
         watched.clone().for_each(|(watched, region)| watched.before_test(region));
         // SAFETY: the caller's promise.
