@@ -64,7 +64,7 @@ def is_idle(*regions):
 def case_what_holds_for_every_caller():
     files = [str(Path(__file__).with_name(f"test_{name}.py")) for name in ("callers", "order")]
     # The watchdog is this file's, and anyio's plugin would import trio, which patching breaks.
-    options = ["-q", "-p", "no:faulthandler", "-p", "no:anyio", "-p", "no:cacheprovider"]
+    options = ["-q", "-p", "no:faulthandler", "--disable-plugin-autoload", "-p", "no:cacheprovider"]
     options += ["-W", "ignore::pytest.PytestConfigWarning"]
     with contextlib.redirect_stdout(io.StringIO()) as report:
         outcome = pytest.main([*options, *files])
