@@ -14,7 +14,7 @@ use pyo3::ffi::{self, PyObject};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 
-use super::{Fallible, Object};
+use super::results::{Fallible, Object};
 
 /// How many dead instances a class keeps for reuse. The GIL protects them.
 const SPARES: usize = if cfg!(Py_GIL_DISABLED) { 0 } else { 8 };
@@ -79,13 +79,6 @@ impl<T: Contents> Class<T> {
     pub(crate) fn define(&self, py: Python<'_>, name: &'static CStr, doc: &CStr) -> PyResult<()> {
         // SAFETY: this slot takes a string, and copies it.
         unsafe { self.define_with(py, name, 0, &[(ffi::Py_tp_doc, doc.as_ptr().cast())]) }
-    }
-
-    /// Lets an annotation give the class type arguments.
-    pub(crate) fn make_generic(&self, py: Python<'_>) -> PyResult<()> {
-        let alias = py.import("types")?.getattr("GenericAlias")?;
-        let subscript = py.import("builtins")?.call_method1("classmethod", (alias,))?;
-        self.object(py).setattr("__class_getitem__", subscript)
     }
 
     /// # Safety

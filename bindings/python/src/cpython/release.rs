@@ -10,7 +10,7 @@ use std::ops::Deref;
 use pyo3::ffi;
 use pyo3::prelude::*;
 
-use super::Object;
+use super::results::Object;
 
 /// How many releases may nest. CPython allows its containers 50, and our frames are larger.
 const DEEPEST: usize = 16;
@@ -57,7 +57,13 @@ pub(crate) struct Kept(ManuallyDrop<Py<PyAny>>);
 
 impl From<Object<'_>> for Kept {
     fn from(object: Object<'_>) -> Self {
-        Self(ManuallyDrop::new(object.unbind()))
+        object.unbind().into()
+    }
+}
+
+impl From<Py<PyAny>> for Kept {
+    fn from(object: Py<PyAny>) -> Self {
+        Self(ManuallyDrop::new(object))
     }
 }
 

@@ -16,10 +16,10 @@ use pyo3::prelude::*;
 use pyo3::pyclass::CompareOp;
 
 use super::class::{self, Class, Contents};
-use super::methods::{self, Kind, Methods};
-use super::{Fallible, Object};
+use super::methods;
+use super::results::{Fallible, Object};
 
-/// Where an entry or an exit comes from. All are addresses, which are only ever compared.
+/// Where an entry or an exit comes from. Its addresses are only ever compared.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Block {
     /// The context manager.
@@ -28,6 +28,8 @@ pub(crate) struct Block {
     pub(crate) statement: usize,
     /// What the bound exit method keeps alive, or 0.
     pub(crate) owner: usize,
+    /// The number that came with the owner.
+    pub(crate) note: usize,
 }
 
 /// A statement's hold belongs to the statement. One that was taken by hand is like a lock: anybody
@@ -47,7 +49,13 @@ impl Block {
     const BY_HAND: usize = 0;
     /// No object has this address.
     const BODY: usize = usize::MAX;
-    const NONE: Self = Self { manager: 0, statement: Self::BY_HAND, owner: 0 };
+    const NONE: Self = Self::new(0, Self::BY_HAND);
+
+    /// A block that keeps no owner.
+    #[inline]
+    pub(crate) const fn new(manager: usize, statement: usize) -> Self {
+        Self { manager, statement, owner: 0, note: 0 }
+    }
 
     /// The block that is being entered. Call it before any Python code runs.
     #[inline]
@@ -63,7 +71,7 @@ impl Block {
             Self::BY_HAND if entered.manager == self.manager && is_own => Some(Fit::OwnByHand),
             Self::BY_HAND if entered.manager == self.manager => Some(Fit::AnothersByHand),
             _ if entered == self => Some(Fit::Statement),
-            _ if entered.manager == Self::BODY => None,
+            _ if entered.is_body() => None,
             _ if is_own => Some(Fit::OwnOtherwise),
             Self::BY_HAND => Some(Fit::AnothersByHandOtherwise),
             _ => None,
@@ -72,17 +80,21 @@ impl Block {
 
     /// The body of a call such as `run`, which no other exit fits. `caller` is not 0.
     pub(crate) fn of_body(caller: usize) -> Self {
-        Self { manager: Self::BODY, statement: caller, owner: 0 }
+        Self::new(Self::BODY, caller)
+    }
+
+    #[inline]
+    pub(crate) fn is_body(self) -> bool {
+        self.manager == Self::BODY
     }
 
     #[inline]
     pub(crate) fn by_hand(manager: &Object<'_>) -> Self {
-        Self { manager: manager.as_ptr().addr(), ..Self::NONE }
+        Self::new(manager.as_ptr().addr(), Self::BY_HAND)
     }
 }
 
-/// The body of an enter or an exit method. It is sound only for instances of its own class.
-type Body = for<'py> unsafe fn(Borrowed<'_, 'py, PyAny>, Block) -> Fallible<Object<'py>>;
+type FindOwner = for<'py> fn(Python<'py>) -> Fallible<Option<(Object<'py>, usize)>>;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
@@ -90,53 +102,46 @@ pub(crate) enum Step {
     Enter,
     /// `__exit__`, which is not told the exception.
     Exit,
-    /// `__aexit__`, likewise. Binding it calls the function, and keeps what that gives.
-    ExitKeeping(for<'py> fn(Python<'py>) -> Fallible<Option<Object<'py>>>),
+    /// `__aexit__`, likewise. Binding it calls the function, and keeps the owner and the note
+    /// that it gives.
+    ExitKeeping(FindOwner),
 }
 
-impl<T, K: Kind<T>> Methods<'_, T, K> {
-    /// Adds a method of a context manager, which is told its [`Block`].
-    pub(crate) fn add_step<F>(
-        &self,
-        step: Step,
-        name: &'static CStr,
-        doc: &'static CStr,
-        _body: F,
-    ) -> PyResult<()>
-    where
-        F: for<'py> Fn(&T, &Object<'py>, Block) -> Fallible<Object<'py>> + Copy + Sync + 'static,
-    {
-        match step {
-            Step::Enter => self.add(name, doc, |value, call| {
-                let (block, []) = (Block::by_hand(&call.this), call.exactly()?);
-                // SAFETY: `add_step` was given an `F`.
-                unsafe { methods::copy_of::<F>()(value, &call.this, block) }
-            }),
-            _ => self.add(name, doc, |value, call| {
-                let (block, [_, _, _]) = (Block::by_hand(&call.this), call.exactly()?);
-                // SAFETY: as above.
-                unsafe { methods::copy_of::<F>()(value, &call.this, block) }
-            }),
-        }?;
-        // SAFETY: as above, and `bind` checks the class.
-        let body: Body =
-            |this, block| unsafe { methods::copy_of::<F>()(K::value(this), &this, block) };
-        let name = name.to_string_lossy();
-        let plain = self.class.getattr(&name)?.unbind();
-        let descriptor = Descriptor { class: self.class.clone().unbind(), plain, step, body };
-        let descriptor = class::instance(self.class.py(), descriptor)?;
-        // Bound methods point to it, and do not count their references.
-        std::mem::forget(descriptor.clone());
-        self.class.setattr(name, descriptor)
-    }
+/// Adds a method of a context manager to `class`. `body` is told the manager and its [`Block`].
+pub(crate) fn add_step<F>(
+    class: &Object<'_>,
+    step: Step,
+    (name, doc): (&'static CStr, &'static CStr),
+    body: F,
+) -> PyResult<()>
+where
+    F: for<'py> Fn(&Object<'py>, Block) -> Fallible<Object<'py>> + Copy + Send + Sync + 'static,
+{
+    match step {
+        Step::Enter => methods::add(class, name, doc, move |given| {
+            given.exactly().and_then(|[]| body(&given.this, Block::by_hand(&given.this)))
+        }),
+        _ => methods::add(class, name, doc, move |given| {
+            given.exactly().and_then(|[_, _, _]| body(&given.this, Block::by_hand(&given.this)))
+        }),
+    }?;
+    let name = name.to_string_lossy();
+    let (plain, body) = (class.getattr(&name)?.unbind(), Box::leak(Box::new(body)));
+    let descriptor = Descriptor { class: class.clone().unbind(), plain, step, body };
+    let descriptor = class::instance(class.py(), descriptor)?;
+    // Bound methods point to it, and do not count their references.
+    std::mem::forget(descriptor.clone());
+    class.setattr(name, descriptor)
 }
+
+type Body = dyn for<'py> Fn(&Object<'py>, Block) -> Fallible<Object<'py>> + Sync;
 
 /// Stands in a class in place of its `plain` method, and sees each binding.
 struct Descriptor {
     class: Py<PyAny>,
     plain: Py<PyAny>,
     step: Step,
-    body: Body,
+    body: &'static Body,
 }
 
 impl Contents for Descriptor {
@@ -166,6 +171,7 @@ struct BoundMethod {
     vectorcall: Vectorcall,
     manager: Py<PyAny>,
     owner: Option<Py<PyAny>>,
+    note: usize,
     descriptor: &'static Descriptor,
 }
 
@@ -173,7 +179,7 @@ impl BoundMethod {
     #[inline]
     fn block(&self, address: usize) -> Block {
         let owner = self.owner.as_ref().map_or(0, |owner| owner.as_ptr().addr());
-        Block { manager: self.manager.as_ptr().addr(), statement: address, owner }
+        Block { manager: self.manager.as_ptr().addr(), statement: address, owner, note: self.note }
     }
 }
 
@@ -195,7 +201,7 @@ impl Contents for BoundMethod {
             LAST_BOUND.set(Block::NONE);
         }
         self.manager.drop_ref(py);
-        self.owner.into_iter().for_each(|owner| super::release(owner.into_bound(py)));
+        self.owner.into_iter().for_each(|owner| super::release::release(owner.into_bound(py)));
     }
 }
 
@@ -216,11 +222,9 @@ unsafe extern "C" fn bind(
     };
     let py = manager.py();
     methods::answer(py, || {
-        let owner = match descriptor.step {
-            Step::ExitKeeping(owner) => owner(py)?.map(Bound::unbind),
-            _ => None,
-        };
-        let bound = BoundMethod { vectorcall, manager: manager.unbind(), owner, descriptor };
+        let kept = if let Step::ExitKeeping(find) = descriptor.step { find(py)? } else { None };
+        let (owner, note) = kept.map_or((None, 0), |(owner, note)| (Some(owner.unbind()), note));
+        let bound = BoundMethod { vectorcall, manager: manager.unbind(), owner, note, descriptor };
         let block = bound.block(0);
         let method = class::instance(py, bound)?;
         if !matches!(descriptor.step, Step::Enter) {
@@ -281,8 +285,7 @@ unsafe fn invoke(method: *mut PyObject, positional: usize, has_keywords: bool) -
         if positional != expected || has_keywords {
             return Err(methods::wrong_count(expected));
         }
-        // SAFETY: the body was made for the manager's class.
-        unsafe { body(manager, block) }
+        body(&manager, block)
     })
 }
 

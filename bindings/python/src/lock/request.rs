@@ -4,59 +4,63 @@ use std::borrow::Borrow;
 use std::cell::Cell;
 use std::ops::Deref;
 use std::ptr::NonNull;
+use std::sync::Arc;
 
 use pyo3::exceptions::PyBaseException;
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 use whenlock::raw::{Goal, Identity, Request, Runtime, this_thread};
 
-use super::{Condition, Lock, host, identity};
+use super::state::Lock;
+use crate::callers::host;
 use crate::cpython::{Fallible, methods, threads};
+use crate::guards::Condition;
 
-/// What a condition is about: one region, or several together.
-pub(super) trait Subject {
-    /// # Safety
-    ///
-    /// The calling thread holds all of it.
-    unsafe fn evaluate(&self, py: Python<'_>, condition: &Condition) -> Fallible<i64>;
-
-    /// Where the integer at `offset` is, if other processes can read it too.
-    fn shared_field(&self, _offset: usize) -> Option<NonNull<i64>> {
-        None
-    }
+/// For a guard or a body, which differ only on a shared region, and none of these is shared.
+///
+/// # Safety
+///
+/// The caller holds them all.
+pub(super) unsafe fn states<'py>(
+    py: Python<'py>,
+    locks: &[Arc<Lock>],
+) -> Fallible<Bound<'py, PyTuple>> {
+    // SAFETY: the caller's promise.
+    let each = locks.iter().map(|lock| unsafe { lock.state_for_guard(py) });
+    Ok(PyTuple::new(py, each.collect::<Fallible<Vec<_>>>()?)?)
 }
 
-impl Subject for Lock {
-    #[inline(always)]
-    unsafe fn evaluate(&self, py: Python<'_>, condition: &Condition) -> Fallible<i64> {
-        // SAFETY: the caller's promise.
-        condition.evaluate(py, &unsafe { self.state_for_guard(py) }?)
-    }
-
-    #[inline]
-    fn shared_field(&self, offset: usize) -> Option<NonNull<i64>> {
-        self.memory.shared_field(offset)
-    }
-}
-
-/// A thread's request borrows its lock and its condition, and a task's owns them.
+/// A thread's request borrows its locks and its condition, and a task's owns them.
 pub(super) struct PyRequest<L, C> {
-    lock: L,
+    locks: L,
+    /// Which of `locks` it is about, unless it is about them all together.
+    only: Option<usize>,
     condition: C,
     /// The thread that made the call. A task has none: even its own thread tests for it as a favour.
     owner: Option<usize>,
     error: Cell<Option<Py<PyBaseException>>>,
 }
 
-impl<'a, S: Subject + ?Sized> PyRequest<&'a S, &'a Condition> {
+pub(super) type TaskRequest = PyRequest<Arc<[Arc<Lock>]>, Condition>;
+
+impl<'a> PyRequest<&'a [Arc<Lock>], &'a Condition> {
     #[inline]
-    pub(super) fn of_thread(lock: &'a S, condition: &'a Condition) -> Self {
-        Self { lock, condition, owner: Some(this_thread()), error: Cell::new(None) }
+    pub(super) fn of_thread(
+        locks: &'a [Arc<Lock>],
+        only: Option<usize>,
+        condition: &'a Condition,
+    ) -> Self {
+        Self { locks, only, condition, owner: Some(this_thread()), error: Cell::new(None) }
     }
 }
 
-impl<L> PyRequest<L, Condition> {
-    pub(super) fn of_task(lock: L, condition: Condition) -> Self {
-        Self { lock, condition, owner: None, error: Cell::new(None) }
+impl TaskRequest {
+    pub(super) fn of_task(
+        locks: Arc<[Arc<Lock>]>,
+        only: Option<usize>,
+        condition: Condition,
+    ) -> Self {
+        Self { locks, only, condition, owner: None, error: Cell::new(None) }
     }
 
     /// For the collector.
@@ -67,7 +71,7 @@ impl<L> PyRequest<L, Condition> {
     }
 }
 
-impl<L: Deref<Target: Subject>, C: Borrow<Condition>> PyRequest<L, C> {
+impl<L: Deref<Target = [Arc<Lock>]>, C: Borrow<Condition>> PyRequest<L, C> {
     /// Raises what the guard or key raised.
     #[inline]
     pub(super) fn finish(&self, py: Python<'_>) -> Fallible<()> {
@@ -84,8 +88,14 @@ impl<L: Deref<Target: Subject>, C: Borrow<Condition>> PyRequest<L, C> {
             // SAFETY: it is within the region's state, and the caller's promise.
             return Ok(unsafe { field.read() });
         }
+        let condition = self.condition.borrow();
         // SAFETY: the caller's promise.
-        unsafe { self.lock.evaluate(py, self.condition.borrow()) }
+        unsafe {
+            match self.only {
+                Some(index) => condition.evaluate(py, &self.locks[index].state_for_guard(py)?),
+                None => condition.evaluate(py, &states(py, &self.locks)?),
+            }
+        }
     }
 
     /// Decides whose exception `error` is. When the main thread tests another thread's guard, it may
@@ -120,7 +130,7 @@ impl<L: Deref<Target: Subject>, C: Borrow<Condition>> PyRequest<L, C> {
 
 // SAFETY: exceptions are kept, and the core evaluates it only on threads of its runtime. The
 // identity covers the code, all that it can see, and the state.
-unsafe impl<L: Deref<Target: Subject>, C: Borrow<Condition>> Request for PyRequest<L, C> {
+unsafe impl<L: Deref<Target = [Arc<Lock>]>, C: Borrow<Condition>> Request for PyRequest<L, C> {
     #[inline]
     fn goal(&self) -> Goal {
         self.condition.borrow().goal
@@ -140,19 +150,22 @@ unsafe impl<L: Deref<Target: Subject>, C: Borrow<Condition>> Request for PyReque
 
     #[inline]
     fn field(&self) -> Option<NonNull<i64>> {
-        self.lock.shared_field(self.condition.borrow().field?)
+        let offset = self.condition.borrow().field?;
+        self.locks[self.only?].memory.shared_field(offset)
     }
 
     fn label(&self) -> usize {
         self.condition.borrow().function.as_ref().map_or(0, |function| function.as_ptr() as usize)
     }
 
+    fn code(&self) -> usize {
+        methods::attached(|py| self.condition.borrow().code(py))
+    }
+
     fn identity(&self) -> Identity {
-        // SAFETY: the core asks on the owner's thread, while it is attached.
-        let py = unsafe { Python::assume_attached() };
-        let function = self.condition.borrow().function.as_ref();
-        let [code, scope] = function.map_or([0, 0], |function| identity::of(function.bind(py)));
-        [code, scope, std::ptr::from_ref(&*self.lock).addr()]
+        let [code, scope] = methods::attached(|py| self.condition.borrow().identity(py));
+        let one = |index: usize| Arc::as_ptr(&self.locks[index]).addr();
+        [code, scope, self.only.map_or(self.locks.as_ptr().addr(), one)]
     }
 
     fn runtime(&self) -> Runtime {

@@ -56,6 +56,8 @@ impl<'r, R> Plan<'r, R> {
 pub(crate) struct Begun {
     pub(crate) order: Option<Rotation>,
     pub(crate) watched: Option<SeveralWatched>,
+    /// The count of exits at which a joint guard has been found false.
+    pub(crate) false_at: Option<u32>,
 }
 
 /// What wakes a driver.
@@ -103,9 +105,13 @@ impl<R, B> HeapWait<R, B> {
         self.joint.first().unwrap_or_else(|| &self.lent.requests[index])
     }
 
+    pub(super) fn watched(&self) -> impl Iterator<Item = &Watched<'static>> {
+        self.lent.watched.get().into_iter().flatten().flatten()
+    }
+
     /// Call once the wait is finished.
     pub(super) fn take_back_requests(&self) {
-        self.lent.watched.get().into_iter().flatten().flatten().for_each(Watched::take_back);
+        self.watched().for_each(Watched::take_back);
     }
 }
 
@@ -152,9 +158,11 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
             let requests = lent.requests.iter().map(unbound).collect();
             let guard = joint.first().map(unbound);
             let mut entries = entries(&regions, requests, &lent.watched, (owner, alarm), host);
-            let Begun { order, watched } = begun;
+            let Begun { order, watched, false_at } = begun;
             let kind = match guard {
-                Some(guard) => Kind::All(Box::new(All::new(JointGuard::new(guard, watched)))),
+                Some(guard) => {
+                    Kind::All(Box::new(All::new(JointGuard::resumed(guard, watched, false_at))))
+                }
                 None if span == Span::Any => {
                     let order = order.unwrap_or_else(|| Rotation::next(entries.len()));
                     Kind::Any(Box::new(Any::new(&mut entries, order, watched)))
