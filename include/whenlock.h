@@ -9,7 +9,8 @@
  * Promises
  *   - Bodies on one region never overlap, and each starts with its guard true.
  *   - If no body runs and some waiter's guard is true, a body starts.
- *   - A waiter whose guard stays true gets in, however busy the region is.
+ *   - A waiter whose guard keeps becoming true gets in, however busy the region is. On
+ *     WHENLOCK_REM the guard has to stay true. WHENLOCK_FAIR gives a strict order.
  *   - WHENLOCK_OK and WHENLOCK_INVARIANT mean that the body ran once. Any other status means that
  *     it did not run.
  *   - No entry changes errno or is a cancellation point, and no signal ends it early. None on a
@@ -141,7 +142,11 @@
 
 /**
  * For whenlock_init: waiters whose guards are true enter strictly in order of arrival, and a newcomer
- * goes behind them. That costs speed, and nobody starves on an ordinary region either.
+ * goes behind them. So if a body makes a waiter's guard true, the next body is that waiter's or an older
+ * one's. That costs speed, and nobody starves on an ordinary region either.
+ *
+ * An event loop's waiter that is not tried within a second loses its turn. A blocking call on a thread
+ * that may have to try that waiter goes ahead of it.
  */
 #define WHENLOCK_FAIR 256
 
@@ -193,7 +198,8 @@
 /**
  * For whenlock_waiter_create: promises that once the waiter is signalled, it will be tried or
  * destroyed. Such waiters are signalled one at a time, so an item costs the same however many wait.
- * One that breaks the promise holds up the region's other queued waiters, and nobody else.
+ * One that breaks the promise holds up the region's other queued waiters until it is tried or
+ * destroyed. Anybody else waits for it only as for a waiter without this flag.
  */
 #define WHENLOCK_QUEUED 64
 
@@ -253,8 +259,9 @@ typedef enum whenlock_status {
      */
     WHENLOCK_GUARD_FALSE = 8,
     /**
-     * The region's engine or this system cannot do that, such as read mode on WHENLOCK_REM or a
-     * shared region among several. Or another PID namespace is using the shared region.
+     * The region's engine or this system cannot do that, such as read mode on WHENLOCK_REM, a shared
+     * region among several, or WHENLOCK_FAIR with either. Or another PID namespace is using the shared
+     * region.
      */
     WHENLOCK_UNSUPPORTED = 9,
     /**
@@ -672,8 +679,8 @@ enum whenlock_status whenlock_configure(struct whenlock_t *region,
 enum whenlock_status whenlock_inspect(const struct whenlock_t *region, struct whenlock_info *info);
 
 /**
- * Describes the holder, and each waiter with how long it has waited, without entering the region.
- * The text is for people, and may change between releases.
+ * Describes the region's kind, its holder, and each waiter with how long it has waited, without
+ * entering the region. The text is for people, and may change between releases.
  *
  * Like snprintf, it writes at most `size` bytes with the final NUL. It stores the length of the
  * whole text in `*length`, unless that is NULL.
@@ -769,6 +776,7 @@ enum whenlock_status whenlock_choose_among(const struct whenlock_region_arm *arm
  * whenlock_shared_unlink. A name is one for shm_open, with or without its leading slash.
  *
  * While processes of one PID namespace have a region open, those of another get WHENLOCK_UNSUPPORTED.
+ * So does WHENLOCK_FAIR in `flags`, since a shared region cannot keep a strict order.
  */
 enum whenlock_status whenlock_shared_open(struct whenlock_t *region,
                                           const char *name,

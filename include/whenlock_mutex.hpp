@@ -42,6 +42,8 @@ inline namespace WHENLOCK_FLAVOUR {
 class WHENLOCK_ANALYSIS(capability("mutex")) mutex {
 public:
     constexpr mutex() noexcept = default;
+    // For whenlock::fair, or engine::rem, which refuses readers. A static one must not be used before this has run.
+    explicit mutex(engine algorithm) noexcept { whenlock_init(&region_, static_cast<uint32_t>(algorithm)); }
     mutex(const mutex &) = delete;
     mutex &operator=(const mutex &) = delete;
 

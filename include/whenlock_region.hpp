@@ -8,6 +8,9 @@ namespace whenlock {
 
 enum class engine : uint32_t { relay = 0, rem = WHENLOCK_REM };
 
+// In place of an engine: `relay`, with waiters entering strictly in order of arrival. See WHENLOCK_FAIR.
+inline constexpr engine fair{WHENLOCK_FAIR};
+
 namespace detail {
 
 // An invariant as a C callback whose context is the state.

@@ -126,8 +126,8 @@ pub unsafe extern "C" fn whenlock_inspect(
     })
 }
 
-/// Describes the holder, and each waiter with how long it has waited, without entering the region.
-/// The text is for people, and may change between releases.
+/// Describes the region's kind, its holder, and each waiter with how long it has waited, without
+/// entering the region. The text is for people, and may change between releases.
 ///
 /// Like snprintf, it writes at most `size` bytes with the final NUL. It stores the length of the
 /// whole text in `*length`, unless that is NULL.

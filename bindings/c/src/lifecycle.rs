@@ -11,7 +11,11 @@ use crate::status::{status_of, whenlock_status};
 pub const WHENLOCK_REM: u32 = 1;
 
 /// For whenlock_init: waiters whose guards are true enter strictly in order of arrival, and a newcomer
-/// goes behind them. That costs speed, and nobody starves on an ordinary region either.
+/// goes behind them. So if a body makes a waiter's guard true, the next body is that waiter's or an older
+/// one's. That costs speed, and nobody starves on an ordinary region either.
+///
+/// An event loop's waiter that is not tried within a second loses its turn. A blocking call on a thread
+/// that may have to try that waiter goes ahead of it.
 pub const WHENLOCK_FAIR: u32 = 256;
 
 /// A region. Embed it by value, beside the state it protects. Its contents are private.

@@ -34,7 +34,8 @@ pub const WHENLOCK_NESTED: u32 = 128;
 
 /// For whenlock_waiter_create: promises that once the waiter is signalled, it will be tried or
 /// destroyed. Such waiters are signalled one at a time, so an item costs the same however many wait.
-/// One that breaks the promise holds up the region's other queued waiters, and nobody else.
+/// One that breaks the promise holds up the region's other queued waiters until it is tried or
+/// destroyed. Anybody else waits for it only as for a waiter without this flag.
 pub const WHENLOCK_QUEUED: u32 = 64;
 
 const KNOWN_FLAGS: u32 =

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_void};
 use whenlock::raw::{self, Native, RawRegion, Refusal, Timeout};
 
 use crate::callbacks::whenlock_guard_fn;
-use crate::lifecycle::{open, place, whenlock_t};
+use crate::lifecycle::{WHENLOCK_FAIR, open, place, whenlock_t};
 use crate::status::whenlock_status::{
     WHENLOCK_INCOMPATIBLE, WHENLOCK_INVALID, WHENLOCK_OWNER_DIED, WHENLOCK_SYSTEM,
     WHENLOCK_UNSUPPORTED,
@@ -39,7 +39,11 @@ impl From<Refusal> for whenlock_status {
 }
 
 fn creates(flags: u32) -> Result<bool, whenlock_status> {
-    if flags & !WHENLOCK_CREATE == 0 { Ok(flags != 0) } else { Err(WHENLOCK_INVALID) }
+    match flags & !WHENLOCK_CREATE {
+        0 => Ok(flags != 0),
+        WHENLOCK_FAIR => Err(WHENLOCK_UNSUPPORTED),
+        _ => Err(WHENLOCK_INVALID),
+    }
 }
 
 unsafe fn bytes_of<'a>(name: *const c_char) -> Result<&'a [u8], whenlock_status> {
@@ -60,6 +64,7 @@ unsafe fn bytes_of<'a>(name: *const c_char) -> Result<&'a [u8], whenlock_status>
 /// whenlock_shared_unlink. A name is one for shm_open, with or without its leading slash.
 ///
 /// While processes of one PID namespace have a region open, those of another get WHENLOCK_UNSUPPORTED.
+/// So does WHENLOCK_FAIR in `flags`, since a shared region cannot keep a strict order.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_shared_open(
     region: *mut whenlock_t,

@@ -26,8 +26,9 @@ pub enum whenlock_status {
     WHENLOCK_INVALID = 7,
     /// With WHENLOCK_ONLY_IF: the guard was false.
     WHENLOCK_GUARD_FALSE = 8,
-    /// The region's engine or this system cannot do that, such as read mode on WHENLOCK_REM or a
-    /// shared region among several. Or another PID namespace is using the shared region.
+    /// The region's engine or this system cannot do that, such as read mode on WHENLOCK_REM, a shared
+    /// region among several, or WHENLOCK_FAIR with either. Or another PID namespace is using the shared
+    /// region.
     WHENLOCK_UNSUPPORTED = 9,
     /// The body DID run, and left the region's invariant false. The region has been left, except
     /// by whenlock_await, which stays inside and does not wait.

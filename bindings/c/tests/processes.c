@@ -193,6 +193,7 @@ static void foreign_truncated_or_newer_memory_is_refused_and_left_alone(void) {
     refused(bytes, HEADER - 1, WHENLOCK_CREATE, WHENLOCK_INVALID);
     refused(bytes + 1, HEADER, WHENLOCK_CREATE, WHENLOCK_INVALID);
     refused(bytes, SIZE, WHENLOCK_REM, WHENLOCK_INVALID);
+    refused(bytes, SIZE, WHENLOCK_CREATE | WHENLOCK_FAIR, WHENLOCK_UNSUPPORTED);
     for (int at = 0; at < HEADER; bytes[at++] = 0) {
         bytes[at] = 0x55;
         refused(bytes, SIZE, WHENLOCK_CREATE, WHENLOCK_INCOMPATIBLE);

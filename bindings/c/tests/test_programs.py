@@ -26,6 +26,11 @@ def test_event_loops(program, test):
     run(build_c_tests(program), test, "relay")
 
 
+@pytest.mark.parametrize(("program", "test"), c_tests("turns"))
+def test_whose_turn_it_is(program, test):
+    run(build_c_tests(program), test, "relay")
+
+
 @pytest.mark.parametrize(("program", "test"), c_tests("systems"))
 def test_shared_regions_on_other_systems(program, test):
     done = attempt(build_c_tests(program), test, "relay")

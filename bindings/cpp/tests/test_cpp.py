@@ -46,6 +46,14 @@ def test_several_regions_and_event_loops(compiler, standard, flags):
     run("setarch", "-R", built, env=UNCHECKED)
 
 
+@pytest.mark.parametrize(
+    ("compiler", "standard", "flags"),
+    [("g++", "c++17", "-fno-exceptions"), ("clang++", "c++20", "-fexceptions")],
+)
+def test_whose_turn_it_is(compiler, standard, flags):
+    run(program("turns", "-O0", flags, compiler=compiler, standard=standard), env=UNCHECKED)
+
+
 @pytest.mark.parametrize(("compiler", "standard"), [("g++", "c++17"), ("clang++", "c++20")])
 def test_a_key_and_its_target_compare_as_their_types_do(compiler, standard):
     run(program("keys", "-O0", compiler=compiler, standard=standard))
