@@ -460,6 +460,40 @@ static void the_most_arms_on_one_region_keep_it_busy(void) {
     CHECK(finish(&chooser) == WHENLOCK_OK && whenlock_destroy(&region) == WHENLOCK_OK);
 }
 
+static atomic_int choosers_in_guard;
+static _Thread_local bool is_chooser;
+
+static bool is_open_and_detains_its_chooser(void *unused) {
+    if (value > 0 && is_chooser) {
+        for (choosers_in_guard++; !is_over;) pause_briefly();
+    }
+    return is_positive(unused);
+}
+
+static void *choose_half_the_most_arms_or_a_gate(void *gate) {
+    enum { HALF = MOST_ARMS / 2 };
+    whenlock_region_arm arms[HALF + 1] = {[HALF] = {gate, is_open_and_detains_its_chooser, nothing, NULL, NULL}};
+    for (int i = 0; i < HALF; i++) arms[i] = (whenlock_region_arm){&region, never, nothing, NULL, NULL};
+    is_chooser = true;
+    CHECK(whenlock_choose_among(arms, HALF + 1, NULL, NULL) == WHENLOCK_OK);
+    return NULL;
+}
+
+/* A choice takes its other arms out of their line before it tests the guard that it was woken for. */
+static void so_do_as_many_that_are_out_of_line(void) {
+    static whenlock_t gates[2];
+    whenlock_t *both_gates[] = {&gates[0], &gates[1]};
+    pthread_t choosers[2];
+    for (int i = 0; i < 2; i++) CHECK(pthread_create(&choosers[i], NULL, choose_half_the_most_arms_or_a_gate, &gates[i]) == 0);
+    until_waiting(&region, MOST_ARMS);
+    CHECK(whenlock_when_all(both_gates, 2, NULL, increment, NULL, NULL) == WHENLOCK_OK);
+    while (choosers_in_guard < 2) pause_briefly();
+    CHECK(inspect(&region).waiting == 0 && whenlock_destroy(&region) == WHENLOCK_BUSY);
+    is_over = true;
+    for (int i = 0; i < 2; i++) CHECK(pthread_join(choosers[i], NULL) == 0);
+    CHECK(whenlock_destroy(&region) == WHENLOCK_OK);
+}
+
 const struct test tests[] = {
     TEST(a_client_that_asks_again_at_once_cannot_keep_the_permit),
     TEST(a_busy_pool_serves_every_client),
@@ -479,5 +513,6 @@ const struct test tests[] = {
     TEST(when_all_gets_in_beside_readers_that_overlap),
     TEST(closing_one_region_reaches_a_when_all_that_waits_for_another),
     TEST(the_most_arms_on_one_region_keep_it_busy),
+    TEST(so_do_as_many_that_are_out_of_line),
     {NULL, NULL},
 };
