@@ -488,7 +488,9 @@ static void so_do_as_many_that_are_out_of_line(void) {
     until_waiting(&region, MOST_ARMS);
     CHECK(whenlock_when_all(both_gates, 2, NULL, increment, NULL, NULL) == WHENLOCK_OK);
     while (choosers_in_guard < 2) pause_briefly();
-    CHECK(inspect(&region).waiting == 0 && whenlock_destroy(&region) == WHENLOCK_BUSY);
+    char text[400];
+    CHECK(whenlock_dump(&region, text, sizeof text, NULL) == WHENLOCK_OK && !strstr(text, "has waited"));
+    CHECK(whenlock_destroy(&region) == WHENLOCK_BUSY);
     is_over = true;
     for (int i = 0; i < 2; i++) CHECK(pthread_join(choosers[i], NULL) == 0);
     CHECK(whenlock_destroy(&region) == WHENLOCK_OK);
