@@ -342,15 +342,15 @@ FAULTS = {
     ),
     "order: the watchdog wakes nobody": (
         "raw/drivers/watchdog.rs",
-        "stalled.iter().for_each(|slot| slot.wake());",
+        "stalled.iter().for_each(|bell| bell.slot.wake());",
         "",
         "suite",
         "futures_that_are_never_polled",
     ),
     "order: the watchdog misses a second wake-up": (
         "raw/drivers/watchdog.rs",
-        "futures.unanswered.insert(address(slot));\n        futures.has_moved = true;",
-        "futures.has_moved |= futures.unanswered.insert(address(slot));",
+        "futures.unanswered.insert(self.address());\n                futures.has_moved = true;",
+        "futures.has_moved |= futures.unanswered.insert(self.address());",
         "suite",
         "a_stalled_choice_that_is_woken_twice",
     ),

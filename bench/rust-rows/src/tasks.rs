@@ -93,7 +93,8 @@ fn main() {
     let arguments: Vec<_> = std::env::args().collect();
     let (shape, tasks) = arguments[1].split_once('-').unwrap();
     let (tasks, rounds) = (tasks.parse().unwrap(), arguments[3].parse().unwrap());
-    tokio::runtime::Runtime::new().unwrap().block_on(async {
+    // These rows use no timer, and a runtime that has them is slower.
+    tokio::runtime::Builder::new_multi_thread().build().unwrap().block_on(async {
         match (shape, arguments[2].as_str()) {
             ("limit", "when") => measure(tasks, rounds, limit_by_region).await,
             ("limit", "queued") => measure(tasks, rounds, limit_by_queued_region).await,

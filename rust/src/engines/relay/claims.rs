@@ -4,10 +4,10 @@
 //! that stall or run together with it. The others *watch* its claim: they keep their place in line, and
 //! have a timer for the end of its lease (R8).
 
-use super::index::{self, Class, LATE};
 use super::mailbox::{LAPSED, RIPE, Verdict};
 use super::overtaking::Entrant;
 use super::queue::Line;
+use super::ranks::{self, Class, LATE};
 use super::state::{CLAIMED, TURN_OUT};
 use super::waiter::{Node, Position};
 use crate::call::Executor;
@@ -30,20 +30,20 @@ fn after_waking(node: Node<'_>, nanos: u64) -> Deadline {
 impl<'q> Line<'q> {
     /// Which of the notes `TURN_OUT` and `CLAIMED` are true of it.
     pub(super) fn gates(self) -> u32 {
-        let has = |class| self.index.first_in(&index::of_classes(class, class)).is_some();
+        let has = |class| self.index.first_in(ranks::of_classes(class, class)).is_some();
         u32::from(has(Class::Turn)) * TURN_OUT + u32::from(has(Class::Claim)) * CLAIMED
     }
 
     pub(super) fn oldest_sleeper(self) -> Option<Node<'q>> {
-        self.index.oldest_in(&index::of_classes(Class::TurnTaker, Class::Sleeper))
+        self.index.oldest_in(ranks::of_classes(Class::TurnTaker, Class::Sleeper))
     }
 
     fn oldest_turn(self, executor: Executor) -> Option<Node<'q>> {
-        self.index.oldest_in(&index::of_executor(Class::Turn, executor))
+        self.index.oldest_in(ranks::of_executor(Class::Turn, executor))
     }
 
     fn has_late_turn(self, executor: Executor) -> bool {
-        self.index.first_in(&index::turns_for(executor, LATE)).is_some()
+        self.index.first_in(ranks::turns_for(executor, LATE)).is_some()
     }
 
     /// Whether `executor` may be given a turn after this many exits. Each body is worth one (R7).
@@ -62,7 +62,7 @@ impl<'q> Line<'q> {
 
     /// Whether a task with this `code` would take what an older one of its executor was woken for.
     pub(super) fn has_turn_before(self, executor: Executor, code: usize, since: u64) -> bool {
-        let oldest = |code| self.index.oldest_in(&index::turns_for(executor, code));
+        let oldest = |code| self.index.oldest_in(ranks::turns_for(executor, code));
         [code, LATE].into_iter().filter_map(oldest).any(|turn| turn.info.since < since)
     }
 
@@ -88,7 +88,7 @@ impl<'q> Line<'q> {
     }
 
     pub(super) fn oldest_claim(self) -> Option<Node<'q>> {
-        self.index.oldest_in(&index::of_classes(Class::Claim, Class::Claim))
+        self.index.oldest_in(ranks::of_classes(Class::Claim, Class::Claim))
     }
 
     pub(super) fn claim_before(self, entrant: Entrant) -> Option<Node<'q>> {
@@ -104,8 +104,8 @@ impl<'q> Line<'q> {
             self.wakeups.nudge(claim);
         }
         if claim.executor == Executor::UNKNOWN || self.has_others(Class::Claim, claim.executor) {
-            let claims = index::of_classes(Class::Claim, Class::Claim);
-            self.index.for_each_in(&claims, |other| self.have_watch(claim, other));
+            let claims = ranks::of_classes(Class::Claim, Class::Claim);
+            self.index.for_each_in(claims, |other| self.have_watch(claim, other));
         }
         is_new
     }
@@ -113,22 +113,22 @@ impl<'q> Line<'q> {
     /// Whether `class` has waiters of another executor than this, which is not `UNKNOWN`.
     fn has_others(self, class: Class, Executor(executor): Executor) -> bool {
         let has = |first, last| {
-            let ranks = index::between((class, Executor(first)), (class, Executor(last)));
-            self.index.first_in(&ranks).is_some()
+            let ranks = ranks::of_executors(class, Executor(first), Executor(last));
+            self.index.first_in(ranks).is_some()
         };
         has(0, executor - 1) || has(executor + 1, usize::MAX)
     }
 
     /// Whether all who are asleep wait for a turn of `executor`, which is not `UNKNOWN`.
     pub(super) fn all_wait_for(self, executor: Executor) -> bool {
-        self.index.first_in(&index::of_classes(Class::Sleeper, Class::Sleeper)).is_none()
+        self.index.first_in(ranks::of_classes(Class::Sleeper, Class::Sleeper)).is_none()
             && !self.has_others(Class::TurnTaker, executor)
     }
 
     /// Sees to it that `node`, or another that it can rely on, has a timer for the end of `claim`.
     pub(super) fn have_group_watch(self, claim: Node<'q>, node: Node<'q>) {
         if node.is_on_heap && node.executor == Executor::UNKNOWN {
-            self.index.for_each_in(&index::group(node), |member| self.have_watch(claim, member));
+            self.index.for_each_in(ranks::group(node), |member| self.have_watch(claim, member));
         } else {
             self.have_watch(claim, node);
         }
@@ -178,7 +178,7 @@ impl<'q> Line<'q> {
             any = true;
             std::iter::from_fn(stalled).for_each(|turn| _ = self.remove(turn));
             if sleeper.is_some() {
-                self.dismiss(&index::of_executor(Class::TurnTaker, Executor::FUTURES));
+                self.dismiss(ranks::of_executor(Class::TurnTaker, Executor::FUTURES));
             }
         }
         any

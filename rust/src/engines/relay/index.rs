@@ -6,86 +6,18 @@
 //! Waiters of one rank mostly stand behind the oldest of them in a ring, and only that one is in the
 //! tree. So a pool's cost does not depend on its size.
 
+use std::cmp::Ordering::{Equal, Greater, Less};
 use std::iter::successors;
-use std::ops::RangeInclusive;
 
-use super::waiter::{Link, Node, Position};
-use crate::call::{Executor, Goal, Identity, Relation};
+use super::ranks::{self, Ranks};
+use super::waiter::{Link, Node};
+use crate::call::Relation;
 use crate::sys::atomics::{Cell, const_fn};
 
 const LEFT: usize = 0;
 const RIGHT: usize = 1;
 const OLDER: usize = 0;
 const YOUNGER: usize = 1;
-
-/// The parts of the index.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Class {
-    /// Asleep, and woken with a turn.
-    TurnTaker,
-    /// Asleep, and woken in any other way.
-    Sleeper,
-    Turn,
-    Claim,
-}
-
-/// A position in the index. Waiters that differ in the last part at most are a *group*: they share an
-/// evaluation, and are woken in the same way.
-type Rank = (Class, Executor, Identity, Option<(Relation, i64)>);
-
-/// Some neighbouring ranks.
-pub(super) type Ranks = RangeInclusive<Rank>;
-
-/// Late turns are filed under this code, which no function has.
-pub(super) const LATE: usize = usize::MAX;
-
-fn rank(node: Node<'_>) -> Rank {
-    let (class, identity) = match node.queued.position.get() {
-        Position::Claim => return (Class::Claim, node.executor, [0; 3], None),
-        Position::Turn => return *turns_for(node.executor, node.code).start(),
-        Position::LateTurn => return *turns_for(node.executor, LATE).start(),
-        _ if node.takes_turns() => (Class::TurnTaker, node.identity),
-        _ => (Class::Sleeper, node.identity),
-    };
-    let target = match node.goal() {
-        Goal::Key(relation, target) => Some((relation, target)),
-        _ => None,
-    };
-    (class, node.executor, identity, target)
-}
-
-/// From the first rank of one class and executor to the last of another.
-pub(super) fn between(first: (Class, Executor), last: (Class, Executor)) -> Ranks {
-    let highest = Some((Relation::NotEqual, i64::MAX));
-    (first.0, first.1, [0; 3], None)..=(last.0, last.1, [usize::MAX; 3], highest)
-}
-
-pub(super) fn of_classes(first: Class, last: Class) -> Ranks {
-    between((first, Executor(0)), (last, Executor(usize::MAX)))
-}
-
-pub(super) fn of_executor(class: Class, executor: Executor) -> Ranks {
-    between((class, executor), (class, executor))
-}
-
-/// The turns of `executor` that calls with this code have.
-pub(super) fn turns_for(executor: Executor, code: usize) -> Ranks {
-    let rank = (Class::Turn, executor, [code, 0, 0], None);
-    rank..=rank
-}
-
-/// The ranks of the waiters that share an evaluation with `node`.
-pub(super) fn group(node: Node<'_>) -> Ranks {
-    match rank(node) {
-        (.., Some(_)) => keyed(node, (Relation::Equal, i64::MIN), (Relation::NotEqual, i64::MAX)),
-        guard => guard..=guard,
-    }
-}
-
-fn keyed(node: Node<'_>, low: (Relation, i64), high: (Relation, i64)) -> Ranks {
-    let (class, executor, identity, _) = rank(node);
-    (class, executor, identity, Some(low))..=(class, executor, identity, Some(high))
-}
 
 /// The one that has waited longer.
 pub(super) fn older<'q>(a: Option<Node<'q>>, b: Option<Node<'q>>) -> Option<Node<'q>> {
@@ -148,19 +80,19 @@ impl<'q> Index<'q> {
     }
 
     /// The leftmost waiter in `ranks`.
-    pub(super) fn first_in(&self, ranks: &Ranks) -> Option<Node<'q>> {
+    pub(super) fn first_in(&self, ranks: impl Ranks) -> Option<Node<'q>> {
         let (mut first, mut below) = (None, self.root.get());
         while let Some(node) = below {
-            let is_too_low = rank(node) < *ranks.start();
+            let is_too_low = ranks(node) == Less;
             first = if is_too_low { first } else { below };
             below = child(node, if is_too_low { RIGHT } else { LEFT });
         }
-        first.filter(|&node| rank(node) <= *ranks.end())
+        first.filter(|&node| ranks(node) == Equal)
     }
 
     /// Visits every waiter in `ranks`.
-    pub(super) fn for_each_in(&self, ranks: &Ranks, mut visit: impl FnMut(Node<'q>)) {
-        let next = |&node: &Node<'q>| after(node).filter(|&next| rank(next) <= *ranks.end());
+    pub(super) fn for_each_in(&self, ranks: impl Ranks, mut visit: impl FnMut(Node<'q>)) {
+        let next = |&node: &Node<'q>| after(node).filter(|&next| ranks(next) == Equal);
         for first in successors(self.first_in(ranks), next) {
             let next = |&at: &Node<'q>| Some(peer(at, YOUNGER)).filter(|&next| next != first);
             successors(Some(first), next).for_each(&mut visit);
@@ -174,7 +106,7 @@ impl<'q> Index<'q> {
         relation: Relation,
         value: i64,
     ) -> Option<Node<'q>> {
-        let between = |low, high| self.oldest_in(&keyed(leader, (relation, low), (relation, high)));
+        let between = |low, high| self.oldest_in(ranks::of_targets(leader, relation, low, high));
         match relation {
             Relation::Equal => between(value, value),
             Relation::AtLeast => between(i64::MIN, value),
@@ -186,16 +118,13 @@ impl<'q> Index<'q> {
         }
     }
 
-    pub(super) fn oldest_in(&self, range: &Ranks) -> Option<Node<'q>> {
+    pub(super) fn oldest_in(&self, ranks: impl Ranks) -> Option<Node<'q>> {
         let mut top = self.root.get()?;
         loop {
-            let rank = rank(top);
-            if rank < *range.start() {
-                top = child(top, RIGHT)?;
-            } else if rank > *range.end() {
-                top = child(top, LEFT)?;
-            } else {
-                break;
+            match ranks(top) {
+                Less => top = child(top, RIGHT)?,
+                Greater => top = child(top, LEFT)?,
+                Equal => break,
             }
         }
         // Follow each end of the range down. Whatever hangs on the inner side is wholly inside.
@@ -203,7 +132,7 @@ impl<'q> Index<'q> {
         for (outer, inner) in [(LEFT, RIGHT), (RIGHT, LEFT)] {
             let mut edge = child(top, outer);
             while let Some(node) = edge {
-                if range.contains(&rank(node)) {
+                if ranks(node) == Equal {
                     oldest = older(oldest, older(edge, oldest_under(child(node, inner))));
                     edge = child(node, outer);
                 } else {
@@ -216,10 +145,9 @@ impl<'q> Index<'q> {
 
     /// Adds `node`. Its position must not change its rank until it has been removed.
     pub(super) fn insert(&self, node: Node<'q>) {
-        let own = rank(node);
         join_peers(node, node);
         // A newcomer is the youngest of its rank, and one that has lost is usually the oldest.
-        let first = self.oldest_in(&(own..=own));
+        let first = self.oldest_in(ranks::own(node));
         let fits =
             |&first: &Node<'q>| node.is_older_than(first) || peer(first, OLDER).is_older_than(node);
         let Some(first) = first.filter(fits) else { return self.plant(node) };
@@ -244,10 +172,10 @@ impl<'q> Index<'q> {
 
     /// Puts `node` in the tree.
     fn plant(&self, node: Node<'q>) {
-        let (own_rank, mut parent, mut side) = (rank(node), None, LEFT);
+        let (own_rank, mut parent, mut side) = (ranks::own(node), None, LEFT);
         let mut below = self.root.get();
         while let Some(at) = below {
-            (parent, side) = (below, if own_rank < rank(at) { LEFT } else { RIGHT });
+            (parent, side) = (below, if own_rank(at) == Greater { LEFT } else { RIGHT });
             below = child(at, side);
         }
         node.branches.children.iter().for_each(|child| child.set(None));

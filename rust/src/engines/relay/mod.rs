@@ -43,7 +43,7 @@
 //! | `place` | a call's place in line. `entering`, `standing` and `sleeping` are what it can do there. |
 //! | `leaver`, `round`, `run`, `reading` | the way out, the search for a waiter that can go, its tests, and all that for readers |
 //! | `duty` | who does the round that a change of the queue makes due |
-//! | `queue`, `index` | the line, and its order by guard and by age |
+//! | `queue`, `index`, `ranks` | the line, and its order by guard and by age |
 //! | `waiter`, `mailbox`, `ticket`, `wakeups` | a node as the queue sees it, as its call does, its memory, and its wake-up |
 
 mod claims;
@@ -56,6 +56,7 @@ mod mailbox;
 mod overtaking;
 mod place;
 mod queue;
+mod ranks;
 mod reading;
 mod round;
 mod run;

@@ -12,8 +12,9 @@
 use std::iter::successors;
 use std::ops::Deref;
 
-use super::index::{self, Class, Index, Ranks, older};
+use super::index::{Index, older};
 use super::mailbox::Verdict;
+use super::ranks::{self, Class, Ranks};
 use super::waiter::{Link, Node, Position, Testing};
 use super::wakeups::Wakeups;
 use crate::call::{Goal, Relation};
@@ -106,7 +107,7 @@ impl<'q> Line<'q> {
     }
 
     pub(super) fn for_each(self, mut visit: impl FnMut(Node<'q>)) {
-        self.index.for_each_in(&index::of_classes(Class::TurnTaker, Class::Claim), &mut visit);
+        self.index.for_each_in(ranks::of_classes(Class::TurnTaker, Class::Claim), &mut visit);
         self.arrivals().for_each(visit);
     }
 
@@ -164,7 +165,7 @@ impl<'q> Line<'q> {
 
     /// Returns the leader of its group.
     fn admit(self, node: Node<'q>) -> Node<'q> {
-        let known = self.index.oldest_in(&index::group(node));
+        let known = self.index.oldest_in(ranks::group(node));
         node.queued.position.set(Position::Leader);
         self.index.insert(node);
         let Some(known) = known else { return node };
@@ -240,11 +241,11 @@ impl<'q> Line<'q> {
             return self.testing.set(Testing::Awaited);
         }
         self.admit_arrivals();
-        self.dismiss(&index::of_classes(Class::TurnTaker, Class::Claim));
+        self.dismiss(ranks::of_classes(Class::TurnTaker, Class::Claim));
     }
 
     /// Sends away the waiters in `ranks`, up to one whose guard is being tested.
-    pub(super) fn dismiss(self, ranks: &Ranks) {
+    pub(super) fn dismiss(self, ranks: impl Ranks) {
         let is_free = |node: &Node<'q>| node.queued.testing.get() == Testing::No;
         while let Some(node) = self.index.oldest_in(ranks).filter(is_free) {
             self.remove(node);
@@ -271,7 +272,7 @@ impl<'q> Line<'q> {
             return None;
         }
         let is_alone = node.queued.goal_kinds.get() == 0;
-        let successor = if is_alone { None } else { self.index.oldest_in(&index::group(node)) };
+        let successor = if is_alone { None } else { self.index.oldest_in(ranks::group(node)) };
         match successor {
             Some(successor) => self.succeed(node, successor),
             None => self.unlink(node),

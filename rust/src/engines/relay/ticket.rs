@@ -82,6 +82,7 @@ impl Ticket {
     ///
     /// `home` has no other node. The node and its request stay alive while the queue may use them: a
     /// call that has only borrowed either gives the ticket up before it returns.
+    #[inline(always)]
     pub(super) unsafe fn new(waiter: Waiter<'_>, home: &mut Home<'_>, forks: u8) -> Self {
         // SAFETY: the caller's promise.
         let waiter = unsafe { std::mem::transmute::<Waiter<'_>, Waiter<'static>>(waiter) };

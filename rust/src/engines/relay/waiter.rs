@@ -136,6 +136,7 @@ pub(super) struct HeapHooks {
 
 impl<'a> Waiter<'a> {
     /// A node on which leavers test `request`. Dumps show the call's own.
+    #[inline(always)]
     pub(super) fn new(
         call: &Call<'_, '_, impl Host>,
         request: Erased<'a>,

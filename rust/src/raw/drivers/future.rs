@@ -2,47 +2,22 @@
 
 #![allow(unsafe_code, reason = "it passes a caller's promises on to a task's wait")]
 
-use std::borrow::Borrow;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Poll, Waker};
 
 use super::heap::{Bell, Plan};
 use super::task::TaskWait;
-use super::{timer, watchdog};
-use crate::call::{Error, Executor, Native, Outcome, Request, Terms, Wake, WakerSlot};
-use crate::raw::waits::Few;
+use super::timer;
+use super::watchdog::WatchedBell;
+use crate::call::{Error, Executor, Native, Outcome, Request, Terms, Wake};
 use crate::wait::Deadline;
-
-/// Wakes a future, and tells the watchdog of each of its regions.
-struct WatchedBell {
-    slot: Arc<WakerSlot>,
-    /// The address of each region and the future's seat there, unless it has promised to come.
-    seats: Few<(usize, usize)>,
-    /// Relaxed: the slot's lock comes between setting it and the poll that it is meant for.
-    is_unanswered: AtomicBool,
-}
-
-impl Wake for Arc<WatchedBell> {
-    fn wake(&self) {
-        self.seats.iter().for_each(|&(region, _)| watchdog::note_wake(region, &self.slot));
-        self.is_unanswered.store(true, Relaxed);
-        self.slot.wake();
-    }
-}
 
 impl Bell for Arc<WatchedBell> {}
 
-impl Borrow<WakerSlot> for Arc<WatchedBell> {
-    fn borrow(&self) -> &WakerSlot {
-        &self.slot
-    }
-}
-
-/// Gives up the seats and the timer when it is dropped.
+/// Gives up the future's seats and its timer when it is dropped.
 struct Watch {
     bell: Arc<WatchedBell>,
+    seats: Vec<usize>,
     timer: Option<timer::Key>,
 }
 
@@ -62,8 +37,7 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         self.set_timer(Deadline::NEVER);
-        let WatchedBell { slot, seats, .. } = &*self.bell;
-        seats.iter().for_each(|&(region, seat)| watchdog::remove(region, seat, slot));
+        self.bell.leave(&self.seats);
     }
 }
 
@@ -78,12 +52,9 @@ impl<R: Request> FutureWait<R> {
     ///
     /// As for [`TaskWait::new`].
     pub(crate) unsafe fn new(plan: Plan<'_, R>, terms: Terms<'_>) -> Result<Self, Error> {
-        let slot = Arc::new(WakerSlot::new());
         let watched = plan.regions().filter(|_| terms.executor == Executor::FUTURES);
-        let addresses = watched.map(|region| region.occupancy.address());
-        let seats = addresses.map(|region| (region, watchdog::add(region, &slot))).collect();
-        let bell = Arc::new(WatchedBell { slot, seats, is_unanswered: false.into() });
-        let watch = Watch { bell: Arc::clone(&bell), timer: None };
+        let (bell, seats) = WatchedBell::new(watched.map(|region| region.occupancy.address()));
+        let watch = Watch { bell: Arc::clone(&bell), seats, timer: None };
         // SAFETY: the caller's promise.
         Ok(Self { wait: unsafe { TaskWait::checked(plan, terms, bell, &Native) }?, watch })
     }
@@ -96,10 +67,7 @@ impl<R> FutureWait<R> {
 
     /// As [`TaskWait::poll`].
     pub(crate) fn poll(&mut self, waker: &Waker) -> Poll<Result<(usize, Outcome), Error>> {
-        let WatchedBell { slot, seats, is_unanswered } = &*self.watch.bell;
-        if is_unanswered.swap(false, Relaxed) {
-            seats.iter().for_each(|&(region, _)| watchdog::note_answer(region, slot));
-        }
+        self.watch.bell.note_answer();
         let poll = self.wait.poll(waker, &Native);
         self.watch.set_timer(if poll.is_ready() { Deadline::NEVER } else { self.wait.next_look() });
         poll

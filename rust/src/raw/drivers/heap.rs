@@ -121,6 +121,7 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
     /// Each request was made for its regions, which can all be waited for with this kind of bell. They
     /// outlive the wait, unless it is forgotten. Any thread may drop the bell, and the requests other
     /// than a joint one. If those borrow anything but their region's state, the wait outwaits leavers.
+    #[inline(always)]
     pub(super) unsafe fn new(
         plan: Plan<'_, R>,
         terms: &Terms<'_>,
@@ -155,7 +156,10 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
                 |it: &R| std::mem::transmute::<Erased<'_>, Erased<'static>>(Erased::new(it));
             let owner = std::mem::transmute::<Arc<dyn Wake + '_>, Owner>(lent.clone());
             let alarm = lent.bell.as_token().map(|token| &*std::ptr::from_ref(token));
-            let requests = lent.requests.iter().map(unbound).collect();
+            let requests = match &lent.requests {
+                Few::One(only) => Few::One(unbound(only)),
+                Few::Many(requests) => Few::Many(requests.iter().map(unbound).collect()),
+            };
             let guard = joint.first().map(unbound);
             let mut entries = entries(&regions, requests, &lent.watched, (owner, alarm), host);
             let Begun { order, watched, false_at } = begun;
@@ -181,6 +185,7 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
 /// # Safety
 ///
 /// As for [`HeapWait::new`], and the owner keeps `watched` alive.
+#[inline(always)]
 unsafe fn entries(
     regions: &[&'static RawRegion],
     mut requests: Few<Erased<'static>>,
@@ -207,5 +212,8 @@ unsafe fn entries(
         let request = requests.get(index).copied().unwrap_or(Erased::UNGUARDED);
         One::new(region, request, place.expect("the driver has checked the region"), Start::Outside)
     };
-    regions.iter().enumerate().map(entry).collect()
+    match regions {
+        [only] => Few::One(entry((0, only))),
+        _ => Few::Many(regions.iter().enumerate().map(entry).collect()),
+    }
 }

@@ -4,7 +4,10 @@
 //! wake-up has gone unanswered for [`STALL`], and no other has been sent or answered, the watchdog wakes
 //! them all. Those that are alive then find the stalled turn, and end it.
 
+use std::borrow::Borrow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam_utils::CachePadded;
@@ -19,9 +22,9 @@ use crate::wait::Timeout;
 #[derive(Default)]
 struct Futures {
     /// Each has a seat. The free ones are used again.
-    seats: Vec<Option<Arc<WakerSlot>>>,
+    seats: Vec<Option<Arc<WatchedBell>>>,
     free_seats: Vec<usize>,
-    /// The addresses of the slots that have been woken, and not polled since.
+    /// The addresses of the bells that have been woken, and not polled since.
     unanswered: BTreeSet<usize>,
     /// A wake-up has been sent or answered since the next check was set.
     has_moved: bool,
@@ -32,10 +35,6 @@ impl Futures {
     fn count(&self) -> usize {
         self.seats.len() - self.free_seats.len()
     }
-}
-
-fn address(slot: &WakerSlot) -> usize {
-    std::ptr::from_ref(slot).addr()
 }
 
 /// Runs `work` on the futures of the region at this address, and sets a check if one is needed.
@@ -68,34 +67,71 @@ fn check(region: usize) {
         futures.unanswered.clear();
         futures.seats.iter().flatten().cloned().collect()
     });
-    stalled.iter().for_each(|slot| slot.wake());
+    stalled.iter().for_each(|bell| bell.slot.wake());
 }
 
-/// Adds a future to those of `region`, and gives its seat.
-pub(super) fn add(region: usize, slot: &Arc<WakerSlot>) -> usize {
-    with_futures(region, |futures| {
-        let seat = futures.free_seats.pop().unwrap_or(futures.seats.len());
-        futures.seats.resize(futures.seats.len().max(seat + 1), None);
-        futures.seats[seat] = Some(Arc::clone(slot));
-        seat
-    })
+/// Wakes a future, and tells the watchdog of each of its regions.
+pub(super) struct WatchedBell {
+    slot: WakerSlot,
+    /// Their addresses. There are none if the future has promised to come.
+    regions: Vec<usize>,
+    /// Relaxed: the slot's lock comes between setting it and the poll that it is meant for.
+    is_unanswered: AtomicBool,
 }
 
-pub(super) fn remove(region: usize, seat: usize, slot: &WakerSlot) {
-    with_futures(region, |futures| {
-        futures.seats[seat] = None;
-        futures.free_seats.push(seat);
-        futures.has_moved |= futures.unanswered.remove(&address(slot));
-    });
+impl WatchedBell {
+    /// The bell of a new future, and its seat at each of `regions`.
+    pub(super) fn new(regions: impl Iterator<Item = usize>) -> (Arc<Self>, Vec<usize>) {
+        let (slot, regions) = (WakerSlot::new(), regions.collect());
+        let bell = Arc::new(Self { slot, regions, is_unanswered: false.into() });
+        let seat = |futures: &mut Futures| {
+            let seat = futures.free_seats.pop().unwrap_or(futures.seats.len());
+            futures.seats.resize(futures.seats.len().max(seat + 1), None);
+            futures.seats[seat] = Some(Arc::clone(&bell));
+            seat
+        };
+        let seats = bell.regions.iter().map(|&region| with_futures(region, seat)).collect();
+        (bell, seats)
+    }
+
+    pub(super) fn leave(&self, seats: &[usize]) {
+        for (&region, &seat) in self.regions.iter().zip(seats) {
+            with_futures(region, |futures| {
+                futures.seats[seat] = None;
+                futures.free_seats.push(seat);
+                futures.has_moved |= futures.unanswered.remove(&self.address());
+            });
+        }
+    }
+
+    /// Call before each poll.
+    pub(super) fn note_answer(&self) {
+        let answer = |it: &mut Futures| it.has_moved |= it.unanswered.remove(&self.address());
+        if self.is_unanswered.load(Relaxed) && self.is_unanswered.swap(false, Relaxed) {
+            self.regions.iter().for_each(|&region| with_futures(region, answer));
+        }
+    }
+
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
 }
 
-pub(super) fn note_wake(region: usize, slot: &WakerSlot) {
-    with_futures(region, |futures| {
-        futures.unanswered.insert(address(slot));
-        futures.has_moved = true;
-    });
+impl Wake for Arc<WatchedBell> {
+    fn wake(&self) {
+        for &region in &self.regions {
+            with_futures(region, |futures| {
+                futures.unanswered.insert(self.address());
+                futures.has_moved = true;
+            });
+        }
+        self.is_unanswered.store(!self.regions.is_empty(), Relaxed);
+        self.slot.wake();
+    }
 }
 
-pub(super) fn note_answer(region: usize, slot: &WakerSlot) {
-    with_futures(region, |futures| futures.has_moved |= futures.unanswered.remove(&address(slot)));
+impl Borrow<WakerSlot> for Arc<WatchedBell> {
+    fn borrow(&self) -> &WakerSlot {
+        &self.slot
+    }
 }

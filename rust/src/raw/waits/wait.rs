@@ -42,16 +42,6 @@ impl<T> DerefMut for Few<T> {
     }
 }
 
-impl<T> FromIterator<T> for Few<T> {
-    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
-        let mut items = items.into_iter().fuse();
-        match (items.next(), items.next()) {
-            (Some(only), None) => Self::One(only),
-            (first, second) => Self::Many(first.into_iter().chain(second).chain(items).collect()),
-        }
-    }
-}
-
 pub(crate) enum Kind<'r> {
     One,
     Inside(Inside<'r>),
