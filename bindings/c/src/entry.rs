@@ -4,7 +4,8 @@ use std::ffi::c_void;
 
 use whenlock::Error;
 use whenlock::raw::{
-    Choice, Mode, Native, Outcome, RawRegion, Request, Role, Runtime, Terms, Timeout, this_thread,
+    Choice, Mode, Native, Outcome, RawOptions, RawRegion, Request, Role, Runtime, Timeout,
+    this_thread,
 };
 
 use crate::callbacks::{Condition, Delegated, Guard, whenlock_body_fn, whenlock_guard_fn};
@@ -38,13 +39,13 @@ unsafe fn run(
     region: &RawRegion,
     request: &impl Request,
     role: Role,
-    terms: Terms<'_>,
+    options: RawOptions<'_>,
     body: impl FnOnce(),
 ) -> whenlock_status {
-    let mode = terms.mode;
+    let mode = options.mode;
     // SAFETY: the header's contract.
     unsafe {
-        if let Err(error) = region.enter(request, role, terms, &Native) {
+        if let Err(error) = region.enter(request, role, options, &Native) {
             return error.into();
         }
         body();
@@ -59,25 +60,25 @@ unsafe fn call(
     form: Form,
     condition: impl Request,
     ctx: *mut c_void,
-    terms: Terms<'_>,
+    options: RawOptions<'_>,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
     unsafe {
         let Ok(region) = open(region) else { return WHENLOCK_INVALID };
         match form {
             Form::When(None) | Form::Delegate(None) => WHENLOCK_INVALID,
-            Form::When(Some(body)) => run(region, &condition, Role::Body, terms, || body(ctx)),
-            Form::Delegate(Some(body)) if terms.mode == Mode::Read => {
-                run(region, &condition, Role::Proxy, terms, || body(ctx))
+            Form::When(Some(body)) => run(region, &condition, Role::Body, options, || body(ctx)),
+            Form::Delegate(Some(body)) if options.mode == Mode::Read => {
+                run(region, &condition, Role::Proxy, options, || body(ctx))
             }
             Form::Delegate(Some(body)) => {
-                status(region.delegate(&Delegated { condition, body, ctx }, terms))
+                status(region.delegate(&Delegated { condition, body, ctx }, options))
             }
-            Form::Enter => status(region.enter(&condition, Role::Entered, terms, &Native)),
+            Form::Enter => status(region.enter(&condition, Role::Entered, options, &Native)),
             Form::Await => match region.my_hold() {
                 None => WHENLOCK_NOT_HELD,
-                Some((Mode::Write, _)) if terms.mode == Mode::Read => WHENLOCK_INVALID,
-                Some(_) => status(region.wait_inside(&condition, terms, &Native)),
+                Some((Mode::Write, _)) if options.mode == Mode::Read => WHENLOCK_INVALID,
+                Some(_) => status(region.wait_inside(&condition, options, &Native)),
             },
         }
     }
@@ -100,7 +101,7 @@ unsafe fn call_with(
         // SAFETY: the header's contract.
         unsafe {
             match open(region).and_then(|region| options::parse(options, guard, region)) {
-                Ok((condition, terms)) => call(region, form, condition, guard.ctx, terms),
+                Ok((condition, options)) => call(region, form, condition, guard.ctx, options),
                 Err(status) => status,
             }
         }
@@ -110,8 +111,8 @@ unsafe fn call_with(
     unsafe {
         // Read mode has no function of its own, so it gets its short path here.
         match (form, options::plain_read(options)) {
-            (Form::When(_) | Form::Enter, Some(terms)) => {
-                call(region, form, guard, guard.ctx, terms)
+            (Form::When(_) | Form::Enter, Some(options)) => {
+                call(region, form, guard, guard.ctx, options)
             }
             _ => in_general(region, form, guard, options),
         }
@@ -129,7 +130,13 @@ pub unsafe extern "C" fn whenlock_when(
 ) -> whenlock_status {
     // SAFETY: the header's contract.
     unsafe {
-        call(region, Form::When(body), Guard { guard, ctx }, ctx, Terms::within(Timeout::NEVER))
+        call(
+            region,
+            Form::When(body),
+            Guard { guard, ctx },
+            ctx,
+            RawOptions::within(Timeout::NEVER),
+        )
     }
 }
 
@@ -150,7 +157,7 @@ pub unsafe extern "C" fn whenlock_when_for(
             Form::When(body),
             Guard { guard, ctx },
             ctx,
-            Terms::within(Timeout::from_nanos(timeout_ns)),
+            RawOptions::within(Timeout::from_nanos(timeout_ns)),
         )
     }
 }
@@ -183,7 +190,13 @@ pub unsafe extern "C" fn whenlock_delegate(
 ) -> whenlock_status {
     // SAFETY: the header's contract.
     unsafe {
-        call(region, Form::Delegate(body), Guard { guard, ctx }, ctx, Terms::within(Timeout::NEVER))
+        call(
+            region,
+            Form::Delegate(body),
+            Guard { guard, ctx },
+            ctx,
+            RawOptions::within(Timeout::NEVER),
+        )
     }
 }
 
@@ -204,7 +217,7 @@ pub unsafe extern "C" fn whenlock_delegate_for(
             Form::Delegate(body),
             Guard { guard, ctx },
             ctx,
-            Terms::within(Timeout::from_nanos(timeout_ns)),
+            RawOptions::within(Timeout::from_nanos(timeout_ns)),
         )
     }
 }
@@ -235,7 +248,9 @@ pub unsafe extern "C" fn whenlock_enter(
     ctx: *mut c_void,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe { call(region, Form::Enter, Guard { guard, ctx }, ctx, Terms::within(Timeout::NEVER)) }
+    unsafe {
+        call(region, Form::Enter, Guard { guard, ctx }, ctx, RawOptions::within(Timeout::NEVER))
+    }
 }
 
 /// whenlock_enter with a timeout.
@@ -254,7 +269,7 @@ pub unsafe extern "C" fn whenlock_enter_for(
             Form::Enter,
             Guard { guard, ctx },
             ctx,
-            Terms::within(Timeout::from_nanos(timeout_ns)),
+            RawOptions::within(Timeout::from_nanos(timeout_ns)),
         )
     }
 }
@@ -286,7 +301,9 @@ pub unsafe extern "C" fn whenlock_await(
     ctx: *mut c_void,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe { call(region, Form::Await, Guard { guard, ctx }, ctx, Terms::within(Timeout::NEVER)) }
+    unsafe {
+        call(region, Form::Await, Guard { guard, ctx }, ctx, RawOptions::within(Timeout::NEVER))
+    }
 }
 
 /// whenlock_await with a timeout. After WHENLOCK_TIMEOUT the guard is false. Coming back waits for
@@ -306,7 +323,7 @@ pub unsafe extern "C" fn whenlock_await_for(
             Form::Await,
             Guard { guard, ctx },
             ctx,
-            Terms::within(Timeout::from_nanos(timeout_ns)),
+            RawOptions::within(Timeout::from_nanos(timeout_ns)),
         )
     }
 }
@@ -377,7 +394,7 @@ pub unsafe extern "C" fn whenlock_choose(
     unsafe {
         let unguarded = Guard { guard: None, ctx: std::ptr::null_mut() };
         let Ok(region) = open(region) else { return WHENLOCK_INVALID };
-        let Ok((Condition::Guard(Guard { ctx, .. }), terms)) =
+        let Ok((Condition::Guard(Guard { ctx, .. }), options)) =
             options::parse(options, unguarded, region)
         else {
             return WHENLOCK_INVALID;
@@ -393,7 +410,7 @@ pub unsafe extern "C" fn whenlock_choose(
                     .is_none_or(|guard| guard(if ctx.is_null() { arms[arm].ctx } else { ctx })),
             )
         });
-        run(region, &choice, Role::Body, terms, || {
+        run(region, &choice, Role::Body, options, || {
             if let Some(chosen) = chosen.as_mut() {
                 *chosen = choice.chosen();
             }

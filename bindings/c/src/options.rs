@@ -2,7 +2,7 @@ use std::ffi::c_void;
 use std::mem::offset_of;
 use std::ptr::NonNull;
 
-use whenlock::raw::{Deadline, Executor, Mode, RawRegion, Relation, Terms, Timeout};
+use whenlock::raw::{Deadline, Executor, Mode, RawOptions, RawRegion, Relation, Timeout};
 
 use crate::callbacks::{Condition, Guard, Key, whenlock_key_fn};
 use crate::sized::{self, Growable};
@@ -87,7 +87,7 @@ unsafe impl Growable for whenlock_options {
 
 /// What [`parse`] would give, if `options` asks for read mode and at most a time limit.
 #[inline(always)]
-pub(crate) unsafe fn plain_read<'a>(options: *const whenlock_options) -> Option<Terms<'a>> {
+pub(crate) unsafe fn plain_read<'a>(options: *const whenlock_options) -> Option<RawOptions<'a>> {
     // SAFETY: the header asks for a valid pointer.
     let options = unsafe { sized::if_current(options) }?;
     let is_plain = options.key.is_none()
@@ -96,14 +96,17 @@ pub(crate) unsafe fn plain_read<'a>(options: *const whenlock_options) -> Option<
         && options.guard_ctx.is_null()
         && options.field.is_null();
     (is_plain && options.flags == WHENLOCK_READ)
-        .then(|| Terms { mode: Mode::Read, ..options.limit() })
+        .then(|| RawOptions { mode: Mode::Read, ..options.limit() })
 }
 
 impl whenlock_options {
     #[inline]
-    fn limit<'a>(&self) -> Terms<'a> {
+    fn limit<'a>(&self) -> RawOptions<'a> {
         let timeout = Timeout::from_nanos(self.timeout_ns);
-        Terms { deadline: Deadline::from_nanos(self.deadline_ns), ..Terms::within(timeout) }
+        RawOptions {
+            deadline: Deadline::from_nanos(self.deadline_ns),
+            ..RawOptions::within(timeout)
+        }
     }
 }
 
@@ -120,9 +123,9 @@ pub(crate) unsafe fn parse<'a>(
     options: *const whenlock_options,
     guard: Guard,
     region: &RawRegion,
-) -> Result<(Condition, Terms<'a>), whenlock_status> {
+) -> Result<(Condition, RawOptions<'a>), whenlock_status> {
     if options.is_null() {
-        return Ok((Condition::Guard(guard), Terms::within(Timeout::NEVER)));
+        return Ok((Condition::Guard(guard), RawOptions::within(Timeout::NEVER)));
     }
     // SAFETY: the header asks for a valid pointer.
     let options = unsafe { sized::read(options) }?;
@@ -157,7 +160,7 @@ pub(crate) unsafe fn parse<'a>(
             }
             _ => return Err(WHENLOCK_INVALID),
         };
-    let terms = Terms {
+    let options = RawOptions {
         // SAFETY: the header asks for a valid pointer.
         token: unsafe { token::optional(options.token) }?,
         mode: if options.flags & WHENLOCK_READ == 0 { Mode::Write } else { Mode::Read },
@@ -170,5 +173,5 @@ pub(crate) unsafe fn parse<'a>(
         },
         ..options.limit()
     };
-    Ok((condition, terms))
+    Ok((condition, options))
 }

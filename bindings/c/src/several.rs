@@ -3,7 +3,7 @@
 use std::ffi::c_void;
 
 use whenlock::raw::{
-    self, Deadline, MOST_REGIONS, Mode, Native, RawRegion, Role, Terms, Timeout, enter_all,
+    self, Deadline, MOST_REGIONS, Mode, Native, RawOptions, RawRegion, Role, Timeout, enter_all,
     this_thread,
 };
 
@@ -53,8 +53,8 @@ unsafe fn enter<'a>(
     // SAFETY: the header's contract. C callbacks cannot fail, so success is `Inside`.
     unsafe {
         let regions = open_all(regions, count)?;
-        let (condition, terms) = options::parse(options, guard, regions[0])?;
-        _ = enter_all(regions, &condition, role, terms, &Native)?;
+        let (condition, options) = options::parse(options, guard, regions[0])?;
+        _ = enter_all(regions, &condition, role, options, &Native)?;
         Ok(regions)
     }
 }
@@ -148,7 +148,7 @@ impl whenlock_region_arm {
         match unsafe { options::parse(self.options, guard, region) }? {
             (
                 condition,
-                Terms {
+                RawOptions {
                     timeout: Timeout::NEVER,
                     deadline: Deadline::NEVER,
                     token: None,
@@ -185,11 +185,11 @@ pub unsafe extern "C" fn whenlock_choose_among(
         // The arms do not change during the call, so each parses as it just did.
         let arm = |index: usize| arms[index].parse().unwrap_unchecked();
         let unguarded = Guard { guard: None, ctx: std::ptr::null_mut() };
-        let terms = match options::parse(options, unguarded, arm(0).0)? {
-            (Condition::Guard(_), terms) => terms,
+        let options = match options::parse(options, unguarded, arm(0).0)? {
+            (Condition::Guard(_), options) => options,
             _ => return Err(WHENLOCK_INVALID),
         };
-        let (index, _) = raw::choose(count, arm, Role::Body, terms, &Native)?;
+        let (index, _) = raw::choose(count, arm, Role::Body, options, &Native)?;
         let (region, whenlock_region_arm { body, ctx, .. }) = (arm(index).0, &arms[index]);
         if let Some(chosen) = chosen.as_mut() {
             *chosen = index;

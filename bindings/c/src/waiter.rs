@@ -69,7 +69,7 @@ pub unsafe extern "C" fn whenlock_waiter_create(
     status_of(|| unsafe {
         *waiter.as_mut().ok_or(WHENLOCK_INVALID)? = std::ptr::null_mut();
         let region = open(region)?;
-        let (condition, terms) = options::parse(options, Guard { guard, ctx }, region)?;
+        let (condition, options) = options::parse(options, Guard { guard, ctx }, region)?;
         let signal = match wake {
             Some(wake) => Signal::callback(wake, wake_ctx),
             None => Signal::descriptor().map_err(|error| match error.kind() {
@@ -77,7 +77,7 @@ pub unsafe extern "C" fn whenlock_waiter_create(
                 _ => WHENLOCK_SYSTEM,
             })?,
         };
-        let made = LoopWaiter::new(Plan::One(region, condition), terms, signal)?;
+        let made = LoopWaiter::new(Plan::One(region, condition), options, signal)?;
         let descriptor = made.descriptor().unwrap_or(-1);
         let made = whenlock_waiter_t { waiter: made.into(), descriptor, in_use: false.into() };
         *waiter = Box::into_raw(Box::new(made));

@@ -293,12 +293,13 @@ impl<'r, R, A: Arms<'r, R>> Future for Choose<'r, '_, R, A> {
         let Self { wait, arms, options, .. } = self.get_mut();
         let pending = arms.as_mut().expect("it was polled after it was ready");
         if wait.is_none() {
-            let (count, terms) = (pending.count(), options.for_future()?);
+            let (count, options) = (pending.count(), options.for_future()?);
             let arm =
                 |index| (pending.arm(index).parts().0, Lent(pending.arm_mut(index).take_guard()));
             // SAFETY: each request is on its arm's state, and the guards are `Send` and `'static`.
-            *wait =
-                Some(unsafe { FutureWait::new(Plan::Any((0..count).map(arm).collect()), terms) }?);
+            *wait = Some(unsafe {
+                FutureWait::new(Plan::Any((0..count).map(arm).collect()), options)
+            }?);
         }
         let ending = ready!(wait.as_mut().expect("it has just been made").poll(cx.waker()));
         let (wait, mut arms) = wait.take().zip(arms.take()).expect("both have been checked");

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::token::CancelToken;
 use crate::call::Error;
-use crate::raw::{Deadline, Executor, Goal, Relation, Terms, Timeout};
+use crate::raw::{Deadline, Executor, Goal, RawOptions, Relation, Timeout};
 
 /// What to wait for: a guard, or a key that must compare with a target.
 ///
@@ -146,13 +146,13 @@ impl<T: ?Sized, G> fmt::Debug for Condition<T, G> {
 /// ```
 #[derive(Clone, Copy)]
 #[must_use]
-pub struct Options<'a>(pub(crate) Terms<'a>);
+pub struct Options<'a>(pub(crate) RawOptions<'a>);
 
 impl<'a> Options<'a> {
     /// No limit.
     #[inline]
     pub const fn new() -> Self {
-        Self(Terms::within(Timeout::NEVER))
+        Self(RawOptions::within(Timeout::NEVER))
     }
 
     /// Gives up after `timeout`. Zero is a try, and a huge value never expires.
@@ -165,7 +165,7 @@ impl<'a> Options<'a> {
     /// ```
     #[inline]
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self(Terms { timeout: timeout.into(), ..self.0 })
+        Self(RawOptions { timeout: timeout.into(), ..self.0 })
     }
 
     /// Gives up at `deadline`. One that has passed is a try.
@@ -177,7 +177,7 @@ impl<'a> Options<'a> {
     /// assert_eq!(region.when_with(never, options).err(), Some(Error::Timeout));
     /// ```
     pub fn deadline(self, deadline: Instant) -> Self {
-        Self(Terms { deadline: deadline.into(), ..self.0 })
+        Self(RawOptions { deadline: deadline.into(), ..self.0 })
     }
 
     /// Gives up with [`Error::Cancelled`](crate::Error::Cancelled) when `token` is cancelled.
@@ -191,7 +191,7 @@ impl<'a> Options<'a> {
     /// assert_eq!(region.when_with(never, options).err(), Some(Error::Cancelled));
     /// ```
     pub fn token(self, token: &'a CancelToken) -> Self {
-        Self(Terms { token: Some(token.raw()), ..self.0 })
+        Self(RawOptions { token: Some(token.raw()), ..self.0 })
     }
 
     /// Waits for the region but not for the guard, and fails with
@@ -204,7 +204,7 @@ impl<'a> Options<'a> {
     /// assert_eq!(region.when_with(never, options).err(), Some(Error::GuardFalse));
     /// ```
     pub const fn only_if(self) -> Self {
-        Self(Terms { only_if: true, ..self.0 })
+        Self(RawOptions { only_if: true, ..self.0 })
     }
 
     /// Says that this call is meant to wait for its guard while the thread is inside another region, so
@@ -218,7 +218,7 @@ impl<'a> Options<'a> {
     /// # Ok::<(), whenlock::Error>(())
     /// ```
     pub const fn nested(self) -> Self {
-        Self(Terms { nested: true, ..self.0 })
+        Self(RawOptions { nested: true, ..self.0 })
     }
 
     /// For a future: promises that it will be polled or dropped once it is woken, as is any future
@@ -236,16 +236,16 @@ impl<'a> Options<'a> {
     /// # Ok::<(), whenlock::Error>(()) }).unwrap();
     /// ```
     pub const fn queued(self) -> Self {
-        Self(Terms { executor: Executor::PROMISED, ..self.0 })
+        Self(RawOptions { executor: Executor::PROMISED, ..self.0 })
     }
 
     /// A future leaves time limits to its runtime, whose clock may not be ours.
     #[inline]
-    pub(super) fn for_future(self) -> Result<Terms<'a>, Error> {
+    pub(super) fn for_future(self) -> Result<RawOptions<'a>, Error> {
         let is_queued = self.0.executor == Executor::PROMISED;
         let executor = if is_queued { Executor::PROMISED } else { Executor::FUTURES };
-        let terms = Terms { executor, ..self.0 };
-        (terms.end() == Deadline::NEVER).then_some(terms).ok_or(Error::Unsupported)
+        let options = RawOptions { executor, ..self.0 };
+        (options.end() == Deadline::NEVER).then_some(options).ok_or(Error::Unsupported)
     }
 }
 
@@ -257,7 +257,7 @@ impl Default for Options<'_> {
 
 impl fmt::Debug for Options<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Terms { timeout, deadline, only_if, .. } = self.0;
+        let RawOptions { timeout, deadline, only_if, .. } = self.0;
         let mut fields = f.debug_struct("Options");
         fields
             .field("timeout", &timeout)

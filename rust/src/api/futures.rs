@@ -9,7 +9,7 @@ use super::condition::{Condition, Options};
 use super::held::{Access, AsyncHeld, AsyncReadHeld, Held};
 use super::region::Region;
 use crate::call::Error;
-use crate::raw::{FutureWait, Native, Outcome, Plan, Terms};
+use crate::raw::{FutureWait, Native, Outcome, Plan, RawOptions};
 
 /// These futures need no particular runtime, and can be dropped at any point. They take no time limit:
 /// use the runtime's own timeout. A guard is `'static` because other threads may go on testing it
@@ -82,16 +82,16 @@ impl<T: ?Sized> Region<T> {
         condition: Condition<T, impl FnMut(&T) -> bool + Send + 'static>,
         options: Options<'_>,
     ) -> Result<Held<'_, T, A>, Error> {
-        let terms = Terms { mode: A::MODE, ..options.for_future()? };
+        let options = RawOptions { mode: A::MODE, ..options.for_future()? };
         let mut wait = {
             let request = Guarded::new(&self.state, condition);
             // SAFETY: the request is on this region's state.
-            if let Some(result) = unsafe { self.raw.try_enter_task(&request, terms, &Native) } {
+            if let Some(result) = unsafe { self.raw.try_enter_task(&request, options, &Native) } {
                 // SAFETY: it is this region's result.
                 return unsafe { self.conclude(result, move || request.panic.resume()) };
             }
             // SAFETY: as above, and the guard is `Send` and `'static`.
-            unsafe { FutureWait::new(Plan::One(&self.raw, request), terms) }?
+            unsafe { FutureWait::new(Plan::One(&self.raw, request), options) }?
         };
         let result = poll_fn(|cx| wait.poll(cx.waker())).await.map(|(_, outcome)| outcome);
         // SAFETY: it is this region's result.

@@ -11,7 +11,7 @@ use super::closures::{Caught, Guarded, broken_invariant};
 use super::condition::{Condition, Options};
 use super::region::Region;
 use crate::call::Error;
-use crate::raw::{Choice, Mode, Native, Outcome, Request, Role, Runtime, Terms};
+use crate::raw::{Choice, Mode, Native, Outcome, RawOptions, Request, Role, Runtime};
 
 /// Being inside a region. It dereferences to the state, and leaves the region when dropped.
 ///
@@ -127,9 +127,9 @@ impl<'r, T: ?Sized, A: Access> Held<'r, T, A> {
     where
         A: ThreadAccess<T>,
     {
-        let terms = Terms { mode: A::MODE, ..options.0 };
+        let options = RawOptions { mode: A::MODE, ..options.0 };
         // SAFETY: the caller made the request for this region.
-        let result = unsafe { region.raw.enter(request, Role::Entered, terms, &Native) };
+        let result = unsafe { region.raw.enter(request, Role::Entered, options, &Native) };
         // SAFETY: this thread has just entered.
         let held = (result == Ok(Outcome::Inside)).then(|| unsafe { Self::new(region) });
         finish();

@@ -27,7 +27,7 @@ pub(crate) enum Place<'r> {
 use Place::{Blocking, InLine, Visiting};
 
 fn lease(call: &Call<'_, '_, impl Host>) -> Timeout {
-    Timeout::from_nanos(relay::lease(call.terms.span, call.seniority.lapses, false))
+    Timeout::from_nanos(relay::lease(call.options.span, call.seniority.lapses, false))
 }
 
 impl<'r> Place<'r> {

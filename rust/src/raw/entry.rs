@@ -6,7 +6,7 @@
 use super::region::RawRegion;
 use super::slow_entry::Tried;
 use crate::call::{
-    Ended, Erased, Error, Goal, Hold, Host, Mode, Native, Outcome, Request, Role, Terms,
+    Ended, Erased, Error, Goal, Hold, Host, Mode, Native, Outcome, RawOptions, Request, Role,
 };
 use crate::watch;
 
@@ -37,14 +37,14 @@ impl RawRegion {
         &self,
         request: &impl Request,
         role: Role,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
         // SAFETY: the caller's promise.
-        match unsafe { self.try_at_once(request, role, &terms) } {
+        match unsafe { self.try_at_once(request, role, &options) } {
             Ok(()) => Ok(Outcome::Inside),
             // SAFETY: as above.
-            Err(tried) => unsafe { self.finish_entering(request, tried, role, terms, host) },
+            Err(tried) => unsafe { self.finish_entering(request, tried, role, options, host) },
         }
     }
 
@@ -58,15 +58,15 @@ impl RawRegion {
         &self,
         request: &impl Request,
         role: Role,
-        terms: &Terms<'_>,
+        options: &RawOptions<'_>,
     ) -> Result<(), Tried<'_>> {
-        let (flags, mode) = (self.occupancy.flags(), terms.mode);
+        let (flags, mode) = (self.occupancy.flags(), options.mode);
         // A writer that is inside already finds the region held, but a reader would be let in.
         let may_try = mode == Mode::Write || {
             let engine = self.engine_for(flags);
             engine.has_line() && (engine.readers() == 0 || self.my_hold().is_none())
         };
-        if !terms.are_plain() || flags.is_watched() || watch::may_be_on() || !may_try {
+        if !options.are_plain() || flags.is_watched() || watch::may_be_on() || !may_try {
             return Err(Tried::Nothing);
         }
         let hold = self.engine_for(flags).try_take(mode, &self.occupancy).ok_or(Tried::Taking)?;
@@ -92,7 +92,7 @@ impl RawRegion {
         request: &impl Request,
         tried: Tried<'_>,
         role: Role,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
         #[cold]
@@ -102,16 +102,16 @@ impl RawRegion {
             request: Erased<'_>,
             tried: Tried<'_>,
             role: Role,
-            terms: &Terms<'_>,
+            options: &RawOptions<'_>,
             host: &impl Host,
         ) -> Result<Outcome, Error> {
-            region.enter_slowly(request, tried, terms, host).map_or_else(Ended::result, |hold| {
+            region.enter_slowly(request, tried, options, host).map_or_else(Ended::result, |hold| {
                 hold.give_to_caller(role);
                 Ok(Outcome::Inside)
             })
         }
         // SAFETY: the caller's promise.
-        finish(self, unsafe { Erased::new(request) }, tried, role, &terms, host)
+        finish(self, unsafe { Erased::new(request) }, tried, role, &options, host)
     }
 
     /// Has the request's body run when its guard is true, on this thread or by a leaver.
@@ -123,15 +123,15 @@ impl RawRegion {
     pub unsafe fn delegate(
         &self,
         request: &impl Request,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
     ) -> Result<Outcome, Error> {
         // SAFETY: the caller's promise. With `Inside`, this thread holds the region.
         unsafe {
-            match self.enter(request, Role::Proxy, terms, &Native)? {
+            match self.enter(request, Role::Proxy, options, &Native)? {
                 Outcome::Inside => request.run(),
                 outcome => return Ok(outcome),
             }
-            Ok(if self.leave(terms.mode, &Native) { Outcome::Served } else { Outcome::Broken })
+            Ok(if self.leave(options.mode, &Native) { Outcome::Served } else { Outcome::Broken })
         }
     }
 
@@ -175,11 +175,11 @@ impl RawRegion {
     pub unsafe fn wait_inside(
         &self,
         request: &impl Request,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
         // SAFETY: the caller's promise.
-        unsafe { self.wait_inside_erased(Erased::new(request), terms, host) }
+        unsafe { self.wait_inside_erased(Erased::new(request), options, host) }
     }
 
     /// # Safety
@@ -189,7 +189,7 @@ impl RawRegion {
     unsafe fn wait_inside_erased(
         &self,
         request: Erased<'_>,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         host: &impl Host,
     ) -> Result<Outcome, Error> {
         let Some((mode, role @ (Role::Entered | Role::Body))) = self.my_hold() else {
@@ -197,12 +197,12 @@ impl RawRegion {
         };
         // SAFETY: the caller's promise.
         let hold = unsafe { Hold::new(&self.occupancy, mode) };
-        let terms = &Terms { mode, ..terms };
+        let options = &RawOptions { mode, ..options };
         hold.set_role(Role::Proxy);
         let attempt =
-            |hold, request: Erased<'_>| self.step_out_and_back(hold, request, terms, host);
+            |hold, request: Erased<'_>| self.step_out_and_back(hold, request, options, host);
         let (hold, result) = if watch::is_on(self) {
-            watch::wait_inside(self, hold, request, terms, host, attempt)
+            watch::wait_inside(self, hold, request, options, host, attempt)
         } else {
             attempt(hold, request)
         };
@@ -218,12 +218,12 @@ impl RawRegion {
     pub unsafe fn test_inside(
         &self,
         request: &impl Request,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
     ) -> Option<Result<Outcome, Error>> {
         // SAFETY: the caller's promise.
         let (hold, request) =
-            unsafe { (Hold::new(&self.occupancy, terms.mode), Erased::new(request)) };
-        match self.call(request, &terms, &Native).test(&hold) {
+            unsafe { (Hold::new(&self.occupancy, options.mode), Erased::new(request)) };
+        match self.call(request, &options, &Native).test(&hold) {
             Ok(passes) => passes.then_some(Ok(Outcome::Inside)),
             Err(ended) => Some(self.before_answering(ended).result()),
         }

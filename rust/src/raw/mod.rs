@@ -12,7 +12,7 @@ mod any_guard;
 mod drivers;
 mod dump;
 mod entry;
-mod movable;
+mod hold_transfer;
 mod region;
 mod several;
 mod shared;
@@ -24,17 +24,20 @@ pub use self::any_guard::Choice;
 pub(crate) use self::drivers::FutureWait;
 pub use self::drivers::{LoopWaiter, Plan, Signal, TaskWait};
 pub use self::dump::{ByAddress, Describe};
-pub use self::movable::MovableHold;
+pub use self::hold_transfer::MovableHold;
 pub use self::region::{RawRegion, this_thread};
 pub use self::several::{choose, enter_all};
 pub use self::waits::MOST_REGIONS;
 pub use crate::call::{
-    Executor, Goal, Host, Identity, Lent, Locator, Mode, Native, Outcome, Predicate, RawToken,
-    Relation, Request, Role, Runtime, Terms, WaiterInfo, identity_of_field,
+    Executor, Goal, Host, Identity, Lent, Locator, Mode, Native, Outcome, Predicate, RawOptions,
+    RawToken, Relation, Request, Role, Runtime, WaiterInfo, identity_of_field,
 };
 pub use crate::engines::shared::{HEADER_SIZE, Refusal};
 pub use crate::wait::{Deadline, Timeout};
 pub use crate::watch::{Invariant, Settings};
+
+/// The name under which a release had it.
+pub type Terms<'a> = RawOptions<'a>;
 
 /// What a loom test controls of the modelled system.
 #[cfg(loom)]

@@ -10,7 +10,7 @@ use super::waits::{
     JointGuard, Rotation, WaitForBusyArm, check_count, check_region, exits, in_taking_order,
 };
 use crate::call::{
-    Ended, Erased, Error, Hold, Host, Lent, Mode, Outcome, Request, Role, Runtime, Terms,
+    Ended, Erased, Error, Hold, Host, Lent, Mode, Outcome, RawOptions, Request, Role, Runtime,
 };
 use crate::wait::{Poller, Polling, Timeout};
 use crate::watch::{self, SeveralWatched};
@@ -59,12 +59,12 @@ impl<'a> Holds<'a> {
 unsafe fn try_all(
     regions: &[&RawRegion],
     guard: &JointGuard<'_>,
-    (role, terms): (Role, &Terms<'_>),
+    (role, options): (Role, &RawOptions<'_>),
     host: &impl Host,
 ) -> Option<Result<(), Ended>> {
     let holds = Holds::take(regions);
     // SAFETY: the caller's promise, and this thread holds them all.
-    let test = || unsafe { guard.test(regions.iter().copied(), terms) };
+    let test = || unsafe { guard.test(regions.iter().copied(), options) };
     let passes = if holds.0.len() == regions.len() { test() } else { Ok(false) };
     if passes != Ok(true) {
         holds.release(host);
@@ -89,17 +89,17 @@ pub unsafe fn enter_all(
     regions: &[&RawRegion],
     request: &impl Request,
     role: Role,
-    terms: Terms<'_>,
+    options: RawOptions<'_>,
     host: &impl Host,
 ) -> Result<Outcome, Error> {
-    check_count(regions.len(), &terms)?;
-    let watched = SeveralWatched::begin(regions.iter().copied(), Some(&terms), host);
+    check_count(regions.len(), &options)?;
+    let watched = SeveralWatched::begin(regions.iter().copied(), Some(&options), host);
     // SAFETY: the caller's promise.
     let result = unsafe {
         let guard = JointGuard::new(Erased::new(request), watched);
-        match try_all(regions, &guard, (role, &terms), host) {
+        match try_all(regions, &guard, (role, &options), host) {
             Some(result) => result,
-            None => enter_all_slowly(regions, (request, guard), role, &terms, host)?,
+            None => enter_all_slowly(regions, (request, guard), role, &options, host)?,
         }
     };
     answer((0, result)).map(|(_, outcome)| outcome)
@@ -113,24 +113,24 @@ unsafe fn enter_all_slowly(
     regions: &[&RawRegion],
     (request, guard): (&dyn Request, JointGuard<'_>),
     role: Role,
-    terms: &Terms<'_>,
+    options: &RawOptions<'_>,
     host: &impl Host,
 ) -> Result<Result<(), Ended>, Error> {
     let (in_order, each) = (in_taking_order(regions.to_vec())?, regions.iter().copied());
     each.clone().try_for_each(|region| check_region(region, false))?;
-    let (call, terms) = (Spinning::begin(each.clone()), terms.starting_now());
-    Ok(terms.using_token(|| {
-        let spun = call.spin(&terms, host, |exits| {
+    let (call, options) = (Spinning::begin(each.clone()), options.starting_now());
+    Ok(options.using_token(|| {
+        let spun = call.spin(&options, host, |exits| {
             let is_hopeless = guard.was_false_at(exits) || each.clone().any(RawRegion::is_held);
             // SAFETY: the caller's promise.
-            (!is_hopeless).then(|| unsafe { try_all(regions, &guard, (role, &terms), host) })?
+            (!is_hopeless).then(|| unsafe { try_all(regions, &guard, (role, &options), host) })?
         });
         spun.unwrap_or_else(|| {
             let plan = Plan::All(in_order, Lent(request));
             let (watched, false_at) = guard.into_parts();
             let begun = Begun { order: None, watched, false_at };
             // SAFETY: the caller's promise.
-            unsafe { drivers::wait_on_heap(plan, begun, (role, terms), host, || drop(call)) }.1
+            unsafe { drivers::wait_on_heap(plan, begun, (role, options), host, || drop(call)) }.1
         })
     }))
 }
@@ -159,7 +159,7 @@ unsafe fn try_any<'r, R: Request>(
     role: Role,
     host: &impl Host,
 ) -> Looked {
-    let (plain, mut looked) = (Terms::within(Timeout::NEVER), Looked::AllFalse);
+    let (plain, mut looked) = (RawOptions::within(Timeout::NEVER), Looked::AllFalse);
     for index in order.arms() {
         let (region, request) = arm(index);
         // SAFETY: the caller's promise.
@@ -191,19 +191,19 @@ pub unsafe fn choose<'r, R: Request + Copy>(
     count: usize,
     arm: impl Fn(usize) -> (&'r RawRegion, R),
     role: Role,
-    terms: Terms<'_>,
+    options: RawOptions<'_>,
     host: &impl Host,
 ) -> Result<(usize, Outcome), Error> {
-    check_count(count, &terms)?;
+    check_count(count, &options)?;
     (0..count).try_for_each(|index| check_region(arm(index).0, false))?;
-    terms.check_token()?;
+    options.check_token()?;
     let order = Rotation::next(count);
     // SAFETY: the caller's promise.
     answer(match unsafe { try_any(&arm, order, false, role, host) } {
         Looked::Ended(ending) => ending,
         // SAFETY: as above.
         looked => unsafe {
-            choose_slowly(&(&arm as &dyn Fn(_) -> _), order, looked, role, &terms, host)
+            choose_slowly(&(&arm as &dyn Fn(_) -> _), order, looked, role, &options, host)
         },
     })
 }
@@ -217,17 +217,17 @@ unsafe fn choose_slowly<'r, R: Request + Copy>(
     order: Rotation,
     mut looked: Looked,
     role: Role,
-    terms: &Terms<'_>,
+    options: &RawOptions<'_>,
     host: &impl Host,
 ) -> Ending {
     let regions = order.arms().map(|index| arm(index).0);
-    let watched = SeveralWatched::begin(regions.clone(), Some(terms), host);
-    let (call, terms) = (Spinning::begin(regions), terms.starting_now());
+    let watched = SeveralWatched::begin(regions.clone(), Some(options), host);
+    let (call, options) = (Spinning::begin(regions), options.starting_now());
     let mut may_skip =
         !matches!(looked, Looked::FirstBusy) || WaitForBusyArm::begin(arm(order.first).0).is_none();
     // The other arms may be ready, which is worth a look whether or not spinning is.
     let looks_at_once = may_skip && matches!(looked, Looked::FirstBusy);
-    let (spins, mut false_at) = (!terms.only_if && !matches!(looked, Looked::Unusual), None);
+    let (spins, mut false_at) = (!options.only_if && !matches!(looked, Looked::Unusual), None);
     let mut attempt = |exits| {
         if false_at != Some(exits) {
             // SAFETY: the caller's promise.
@@ -237,14 +237,16 @@ unsafe fn choose_slowly<'r, R: Request + Copy>(
         }
         if let Looked::Ended(ending) = looked { Some(ending) } else { None }
     };
-    terms.using_token(|| {
+    options.using_token(|| {
         let at_once = (spins && looks_at_once).then(|| attempt(exits(call.0.clone()))).flatten();
-        at_once.or_else(|| spins.then(|| call.spin(&terms, host, attempt))?).unwrap_or_else(|| {
-            let plan = Plan::Any((0..order.arms().count()).map(arm).collect());
-            let begun = Begun { order: Some(order), watched, false_at: None };
-            // SAFETY: the caller's promise.
-            unsafe { drivers::wait_on_heap(plan, begun, (role, terms), host, || drop(call)) }
-        })
+        at_once.or_else(|| spins.then(|| call.spin(&options, host, attempt))?).unwrap_or_else(
+            || {
+                let plan = Plan::Any((0..order.arms().count()).map(arm).collect());
+                let begun = Begun { order: Some(order), watched, false_at: None };
+                // SAFETY: the caller's promise.
+                unsafe { drivers::wait_on_heap(plan, begun, (role, options), host, || drop(call)) }
+            },
+        )
     })
 }
 
@@ -260,7 +262,7 @@ impl<'r, I: Iterator<Item = &'r RawRegion> + Clone> Spinning<'r, I> {
     /// Makes `attempt`, which is given the count of exits, for as long as that is likely to pay.
     fn spin<R>(
         &self,
-        terms: &Terms<'_>,
+        options: &RawOptions<'_>,
         host: &impl Host,
         mut attempt: impl FnMut(u32) -> Option<R>,
     ) -> Option<R> {
@@ -268,13 +270,13 @@ impl<'r, I: Iterator<Item = &'r RawRegion> + Clone> Spinning<'r, I> {
         let is_apt = |region: &RawRegion| !region.is_fair() && !region.occupancy.is_closed();
         let spins = host.runtime() == Runtime::NATIVE
             && self.0.clone().all(is_apt)
-            && terms.reason_to_stop(terms.deadline).is_none();
-        // All callers share one account, whichever region they name first.
-        let account =
+            && options.reason_to_stop(options.deadline).is_none();
+        // All callers share one budget, whichever region they name first.
+        let budget =
             self.0.clone().map(|region| region.occupancy.address()).min().filter(|_| spins)?;
         let exits = || exits(self.0.clone());
-        Poller::new(account, Polling::BeforeSleep, None)
-            .until(terms.deadline, exits, |_| attempt(exits()))
+        Poller::new(budget, Polling::BeforeSleep, None)
+            .until(options.deadline, exits, |_| attempt(exits()))
     }
 }
 

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 
 use super::region::RawRegion;
 use super::slow_entry::Tried;
-use crate::call::{Ended, Erased, Error, Host, Role, Terms};
+use crate::call::{Ended, Erased, Error, Host, RawOptions, Role};
 use crate::engines::EngineRef;
 use crate::engines::shared::{self, Mapping, Refusal};
 use crate::wait::Timeout;
@@ -72,8 +72,8 @@ impl RawRegion {
             self.occupancy.set_role(mode, role);
             return Ok(repaired);
         }
-        let terms = Terms { repairs: true, ..Terms::within(timeout) };
-        match self.enter_slowly(Erased::UNGUARDED, Tried::Nothing, &terms, host) {
+        let options = RawOptions { repairs: true, ..RawOptions::within(timeout) };
+        match self.enter_slowly(Erased::UNGUARDED, Tried::Nothing, &options, host) {
             Ok(hold) => {
                 let repaired = attempt();
                 self.end_body(hold, host);

@@ -3,7 +3,7 @@
 use super::drivers;
 use super::region::RawRegion;
 use super::waits::{Inside, Kind};
-use crate::call::{Call, Ended, Erased, Error, Hold, Host, Mode, Seniority, Start, Terms};
+use crate::call::{Call, Ended, Erased, Error, Hold, Host, Mode, RawOptions, Seniority, Start};
 use crate::wait::Deadline;
 use crate::watch::{self, Observed};
 
@@ -25,19 +25,19 @@ impl RawRegion {
         &'r self,
         request: Erased<'_>,
         tried: Tried<'r>,
-        terms: &Terms<'_>,
+        options: &RawOptions<'_>,
         host: &impl Host,
     ) -> Result<Hold<'r>, Ended> {
         if matches!(tried, Tried::Nothing | Tried::Taking) && self.my_hold().is_some() {
             return Err(Error::Deadlock.into());
         }
-        if terms.mode == Mode::Read && !self.engine_ref().has_line() {
+        if options.mode == Mode::Read && !self.engine_ref().has_line() {
             return Err(Error::Unsupported.into());
         }
         let watched = matches!(tried, Tried::Nothing) && watch::is_on(self);
         let attempt =
-            |request: Erased<'_>| self.try_or_wait(self.call(request, terms, host), tried);
-        if watched { watch::enter(self, request, terms, host, attempt) } else { attempt(request) }
+            |request: Erased<'_>| self.try_or_wait(self.call(request, options, host), tried);
+        if watched { watch::enter(self, request, options, host, attempt) } else { attempt(request) }
     }
 
     fn try_or_wait<'r>(
@@ -49,17 +49,19 @@ impl RawRegion {
             Tried::Testing(hold) => Start::GuardFalse(hold),
             Tried::Failing(hold) => return Err(self.step_back(hold, Ended::Failed, call.host)),
             Tried::Taking => Start::Outside,
-            Tried::Nothing => match self.engine_ref().try_take(call.terms.mode, &self.occupancy) {
-                None => Start::Outside,
-                Some(hold) => {
-                    hold.occupy();
-                    match call.test(&hold) {
-                        Ok(true) => return Ok(hold),
-                        Ok(false) => Start::GuardFalse(hold),
-                        Err(ended) => return Err(self.step_back(hold, ended, call.host)),
+            Tried::Nothing => {
+                match self.engine_ref().try_take(call.options.mode, &self.occupancy) {
+                    None => Start::Outside,
+                    Some(hold) => {
+                        hold.occupy();
+                        match call.test(&hold) {
+                            Ok(true) => return Ok(hold),
+                            Ok(false) => Start::GuardFalse(hold),
+                            Err(ended) => return Err(self.step_back(hold, ended, call.host)),
+                        }
                     }
                 }
-            },
+            }
         };
         let (hold, result) = drivers::wait_on_stack(self, &call, start, Kind::One);
         result.map(|()| hold.expect("it has entered"))
@@ -70,10 +72,10 @@ impl RawRegion {
         &'r self,
         hold: Hold<'r>,
         request: Erased<'_>,
-        terms: &Terms<'_>,
+        options: &RawOptions<'_>,
         host: &impl Host,
     ) -> (Hold<'r>, Result<(), Ended>) {
-        let call = self.call(request, terms, host);
+        let call = self.call(request, options, host);
         let tested = if self.engine_ref().is_closed_elsewhere() {
             Err(Error::Closed.into())
         } else if self.is_damaged() {
@@ -93,12 +95,12 @@ impl RawRegion {
     pub(super) fn call<'r, 'a, H>(
         &'r self,
         request: Erased<'a>,
-        terms: &'a Terms<'a>,
+        options: &'a RawOptions<'a>,
         host: &'a H,
     ) -> Call<'r, 'a, H> {
         Call {
             request,
-            terms,
+            options,
             host,
             occupancy: &self.occupancy,
             sleeps: None,

@@ -5,7 +5,7 @@
 use super::entry::test;
 use super::region::RawRegion;
 use crate::call::{
-    Error, Goal, Hold, Host, Mode, Outcome, Request, Role, Runtime, Terms, polling_threads,
+    Error, Goal, Hold, Host, Mode, Outcome, RawOptions, Request, Role, Runtime, polling_threads,
 };
 use crate::watch;
 
@@ -25,18 +25,18 @@ impl RawRegion {
     pub unsafe fn try_enter_task(
         &self,
         request: &impl Request,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         host: &impl Host,
     ) -> Option<Result<Outcome, Error>> {
         let flags = self.occupancy.flags();
-        let is_plain = terms.are_plain() && terms.mode == Mode::Write;
+        let is_plain = options.are_plain() && options.mode == Mode::Write;
         let engine = self.engine_for(flags);
         let code = || if request.goal() == Goal::Always { 0 } else { request.code() };
         polling_threads::note_poll();
         if !is_plain || flags.is_watched() || watch::may_be_on() {
             return None;
         }
-        engine.admits_task(terms.executor, code).then_some(())?;
+        engine.admits_task(options.executor, code).then_some(())?;
         let hold = engine.try_take(Mode::Write, &self.occupancy)?;
         hold.occupy();
         // SAFETY: the caller's promise.

@@ -1,16 +1,16 @@
 //! The tools of waiting, which know nothing of regions. This layer imports only [`crate::sys`].
 
-mod account;
 mod costs;
+mod entry_rate;
 mod list;
-mod pace;
 mod permission;
 mod polling;
+mod polling_budget;
 mod semaphore;
 mod time;
 
+pub(crate) use entry_rate::EntryRate;
 pub(crate) use list::{Link, List};
-pub(crate) use pace::Pace;
 pub(crate) use polling::{CROWD, Poller, Polling, give_way_to_brief_readers};
 pub(crate) use semaphore::Semaphore;
 pub use time::{Deadline, Timeout};

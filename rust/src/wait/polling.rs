@@ -4,7 +4,7 @@
 //! goes on like that while it has burnt less than a few sleeps' worth. Three things hold it back:
 //!
 //! - the process's [`Permission`];
-//! - the region's [`Account`], which stops polling that does not pay;
+//! - the region's [`Budget`], which stops polling that does not pay;
 //! - the region's [`SEATS`], which bound how many spin at once.
 //!
 //! A region has no room for all that, and a waiter in line may not touch it. So it is in a table,
@@ -16,10 +16,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
 
-use super::account::{Account, PATIENCE};
 use super::costs::{LOOK, SLEEP, SPIN_LOOP, SWITCH, TIME_SLICE, YIELD};
-use super::pace::Pace;
+use super::entry_rate::EntryRate;
 use super::permission::{Permission, SEATS};
+use super::polling_budget::{Budget, PATIENCE};
 use super::time::Deadline;
 use crate::sys::{self, races};
 
@@ -28,13 +28,13 @@ use crate::sys::{self, races};
 pub(crate) const CROWD: u32 = (2 * SLEEP / SWITCH) as u32;
 
 struct History {
-    out_of_line: Account,
-    in_line: Account,
+    out_of_line: Budget,
+    in_line: Budget,
     /// It pays for yields that gave a time slice to a thread which had no use for the region. A
     /// sleeper would have been woken at once.
-    yields: Account,
+    yields: Budget,
     /// For an engine that keeps none of its own.
-    pace: Pace,
+    entry_rate: EntryRate,
     spinners: AtomicU32,
     /// The count of exits at which a poller last found its guard false.
     stuck_at: AtomicU32,
@@ -45,10 +45,10 @@ impl History {
         const BITS: u32 = 7;
         static TABLE: [CachePadded<History>; 1 << BITS] = [const {
             CachePadded::new(History {
-                out_of_line: Account::new(),
-                in_line: Account::new(),
-                yields: Account::new(),
-                pace: Pace::new(),
+                out_of_line: Budget::new(),
+                in_line: Budget::new(),
+                yields: Budget::new(),
+                entry_rate: EntryRate::new(),
                 spinners: AtomicU32::new(0),
                 stuck_at: AtomicU32::new(0),
             })
@@ -87,9 +87,9 @@ pub(crate) enum Polling {
 /// One wait's polling. If it is dropped before it has given up, it counts as a success.
 pub(crate) struct Poller<'a> {
     history: &'static History,
-    pace: &'a Pace,
+    entry_rate: &'a EntryRate,
     polling: Polling,
-    /// `None` until the account has been asked.
+    /// `None` until the budget has been asked.
     is_willing: Option<bool>,
     burnt: u64,
     /// What its yields have lost, once it has made one.
@@ -100,10 +100,18 @@ pub(crate) struct Poller<'a> {
 
 impl<'a> Poller<'a> {
     #[inline(never)]
-    pub(crate) fn new(region: usize, polling: Polling, pace: Option<&'a Pace>) -> Self {
+    pub(crate) fn new(region: usize, polling: Polling, entry_rate: Option<&'a EntryRate>) -> Self {
         let history = History::of(region);
-        let pace = pace.unwrap_or(&history.pace);
-        Self { history, pace, polling, is_willing: None, burnt: 0, stalled: None, heard: None }
+        let entry_rate = entry_rate.unwrap_or(&history.entry_rate);
+        Self {
+            history,
+            entry_rate,
+            polling,
+            is_willing: None,
+            burnt: 0,
+            stalled: None,
+            heard: None,
+        }
     }
 
     /// Whether it will poll any more.
@@ -111,8 +119,8 @@ impl<'a> Poller<'a> {
         #[cfg(loom)]
         self.is_willing.get_or_insert(self.polling != Polling::InLine && sys::may_poll());
 
-        let account = self.account();
-        let ask = || Permission::get() != Permission::SleepOnly && account.grants_poll();
+        let budget = self.budget();
+        let ask = || Permission::get() != Permission::SleepOnly && budget.grants_poll();
         *self.is_willing.get_or_insert_with(ask)
     }
 
@@ -120,7 +128,7 @@ impl<'a> Poller<'a> {
     /// pollers can then make long pauses, which this news cuts short.
     pub(crate) fn tell_stuck(&mut self, exits: u32) {
         // Where threads alternate entry by entry, it would only add a cache miss.
-        if self.pace.run_time() > 0 {
+        if self.entry_rate.run_time() > 0 {
             self.history.stuck_at.store(exits, Relaxed);
             self.heard = Some(exits);
         }
@@ -152,7 +160,7 @@ impl<'a> Poller<'a> {
                 break;
             }
             // If others want this CPU, it is spent on a spin only for a region that is moving.
-            spins &= self.yield_now(&exits) < SWITCH || self.pace.run_time() > 0;
+            spins &= self.yield_now(&exits) < SWITCH || self.entry_rate.run_time() > 0;
             if let Some(result) = attempt(self) {
                 return Some(result);
             }
@@ -166,23 +174,23 @@ impl<'a> Poller<'a> {
         exits: impl Fn() -> u32,
         mut attempt: impl FnMut(&mut Self) -> Option<R>,
     ) -> Option<R> {
-        let (before, began, run_time) = (exits(), sys::now(), self.pace.run_time());
+        let (before, began, run_time) = (exits(), sys::now(), self.entry_rate.run_time());
         let mut pause = if self.heard.is_some() { YIELD + 2 * run_time } else { LOOK + run_time };
         let (mut now, end, mut result) = (began, began + YIELD + 2 * pause, None);
         while result.is_none() && now < end {
             now = spin_until(end.min(now + pause), || self.hears_news());
             result = attempt(self);
             // A thread in a tight loop is inside at every other look, and the next pause is long.
-            if result.is_none() && self.pace.is_tight() {
+            if result.is_none() && self.entry_rate.is_tight() {
                 spin_for(LOOK);
                 result = attempt(self);
             }
             pause += pause / 4;
         }
-        // The first entry is the one that was in the way, and says nothing of the pace.
-        self.pace.note(exits().wrapping_sub(before).saturating_sub(1));
+        // The first entry is the one that was in the way, and says nothing of the rate of entries.
+        self.entry_rate.note(exits().wrapping_sub(before).saturating_sub(1));
         // A tight loop loses about as much by waking a sleeper as the sleeper does, so half is free.
-        self.burnt += (now.min(end) - began) / if self.pace.is_tight() { 2 } else { 1 };
+        self.burnt += (now.min(end) - began) / if self.entry_rate.is_tight() { 2 } else { 1 };
         result
     }
 
@@ -210,7 +218,7 @@ impl<'a> Poller<'a> {
         away
     }
 
-    fn account(&self) -> &'static Account {
+    fn budget(&self) -> &'static Budget {
         match self.polling {
             Polling::InLine => &self.history.in_line,
             _ => &self.history.out_of_line,
@@ -231,7 +239,7 @@ impl<'a> Poller<'a> {
     #[inline(never)]
     fn settle(&mut self, saved: u64) {
         if self.is_willing.replace(false) == Some(true) && self.burnt > 0 {
-            self.account().settle(self.burnt, saved);
+            self.budget().settle(self.burnt, saved);
             self.stalled.inspect(|&stalled| self.history.yields.settle(stalled, saved));
         }
     }

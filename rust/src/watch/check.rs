@@ -11,7 +11,7 @@ use super::name::RegionName;
 use super::observed::Observed;
 use super::place::Place;
 use crate::call::read_holds::Moved;
-use crate::call::{Host, Locator, Terms};
+use crate::call::{Host, Locator, RawOptions};
 use crate::sys::{self, races};
 use crate::wait::Timeout;
 
@@ -169,13 +169,13 @@ pub(super) fn retest_interval(waiting: u32) -> Timeout {
 /// Checks the order in which this thread, or its calling fiber, takes regions.
 pub(super) fn before_wait(
     region: &dyn Observed,
-    terms: &Terms<'_>,
+    options: &RawOptions<'_>,
     inside: bool,
     has_guard: bool,
     host: &impl Host,
 ) -> Option<Nested> {
     // A try cannot take part in a deadlock, but a wait from inside has to come back.
-    let is_try = terms.timeout == Timeout::ZERO;
+    let is_try = options.timeout == Timeout::ZERO;
     if is_try && !inside {
         return None;
     }
@@ -193,7 +193,7 @@ pub(super) fn before_wait(
             });
         }
     }
-    let may_wait = has_guard && !terms.only_if && !is_try && !terms.nested;
+    let may_wait = has_guard && !options.only_if && !is_try && !options.nested;
     others.last().filter(|_| may_wait).map(|&other| Nested { other, place: locate(locator) })
 }
 

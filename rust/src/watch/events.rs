@@ -5,7 +5,7 @@ use super::observed::Observed;
 use super::process::{self, is_checking};
 use super::watched::Watched;
 use crate::call::read_holds::Moved;
-use crate::call::{Ended, Erased, Hold, Host, Role, Terms};
+use crate::call::{Ended, Erased, Hold, Host, RawOptions, Role};
 use crate::sys::races;
 use crate::wait::Timeout;
 
@@ -35,13 +35,13 @@ pub(crate) fn retest_interval(region: &impl Observed) -> Timeout {
 pub(crate) fn enter<'r>(
     region: &dyn Observed,
     request: Erased<'_>,
-    terms: &Terms<'_>,
+    options: &RawOptions<'_>,
     host: &impl Host,
     attempt: impl FnOnce(Erased<'_>) -> Result<Hold<'r>, Ended>,
 ) -> Result<Hold<'r>, Ended> {
     let (watched, address) =
         (Watched::new(region, request, host.locator()), region.occupancy().address());
-    watched.before_wait(terms, false, host);
+    watched.before_wait(options, false, host);
     if is_checking() {
         check::hold(region);
     }
@@ -70,7 +70,7 @@ pub(crate) fn wait_inside<'r>(
     region: &dyn Observed,
     hold: Hold<'r>,
     request: Erased<'_>,
-    terms: &Terms<'_>,
+    options: &RawOptions<'_>,
     host: &impl Host,
     attempt: impl FnOnce(Hold<'r>, Erased<'_>) -> (Hold<'r>, Result<(), Ended>),
 ) -> (Hold<'r>, Result<(), Ended>) {
@@ -78,7 +78,7 @@ pub(crate) fn wait_inside<'r>(
         return (hold, Err(Ended::Broken));
     }
     let watched = Watched::new(region, request, host.locator());
-    watched.before_wait(terms, true, host);
+    watched.before_wait(options, true, host);
     let result = watched.during(|request| attempt(hold, request));
     region.note_arrival();
     result

@@ -7,7 +7,7 @@ use super::events::is_on;
 use super::name::RegionName;
 use super::observed::Observed;
 use super::process::{is_checking, may_be_on};
-use crate::call::{Host, Locator, Terms};
+use crate::call::{Host, Locator, RawOptions};
 
 pub(crate) struct SeveralWatched {
     /// Until that has been reported.
@@ -21,7 +21,7 @@ impl SeveralWatched {
     #[inline]
     pub(crate) fn begin<'r, R: Observed + 'r>(
         regions: impl Iterator<Item = &'r R> + Clone,
-        threads_terms: Option<&Terms<'_>>,
+        threads_options: Option<&RawOptions<'_>>,
         host: &impl Host,
     ) -> Option<Self> {
         if !may_be_on() && !regions.clone().any(|region| region.occupancy().flags().is_watched()) {
@@ -31,10 +31,10 @@ impl SeveralWatched {
         for (index, region) in regions.enumerate() {
             if is_on(region)
                 && is_checking()
-                && let Some(terms) = threads_terms
+                && let Some(options) = threads_options
             {
                 // One report of a nested wait is enough.
-                let nested = check::before_wait(region, terms, false, index == 0, host);
+                let nested = check::before_wait(region, options, false, index == 0, host);
                 nested.into_iter().for_each(|nested| watched.nested.set(Some(nested)));
             }
         }

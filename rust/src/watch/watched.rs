@@ -11,7 +11,7 @@ use super::name::RegionName;
 use super::observed::Observed;
 use super::process::is_checking;
 use crate::call::{
-    Erased, Goal, Hold, Host, Identity, Locator, Mode, Native, Request, Runtime, Terms,
+    Erased, Goal, Hold, Host, Identity, Locator, Mode, Native, RawOptions, Request, Runtime,
 };
 use crate::sys::races;
 
@@ -46,10 +46,10 @@ impl<'a> Watched<'a> {
     }
 
     /// Tells check mode that a thread or a fiber is going to wait, from `inside` or not.
-    pub(crate) fn before_wait(&self, terms: &Terms<'_>, inside: bool, host: &impl Host) {
+    pub(crate) fn before_wait(&self, options: &RawOptions<'_>, inside: bool, host: &impl Host) {
         if is_checking() {
             let has_guard = self.request.goal != Goal::Always;
-            self.nested.set(check::before_wait(self.region, terms, inside, has_guard, host));
+            self.nested.set(check::before_wait(self.region, options, inside, has_guard, host));
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::{mem, thread};
 
-use whenlock::raw::{Goal, Identity, Mode, Native, RawRegion, Request, Role, Terms, Timeout};
+use whenlock::raw::{Goal, Identity, Mode, Native, RawOptions, RawRegion, Request, Role, Timeout};
 use whenlock::{Condition, Engine, Error, Options, Region};
 
 use crate::random::Random;
@@ -118,10 +118,10 @@ fn another_thread_can_take_a_hold_over_and_end_it() {
         [(Engine::Relay, Mode::Write), (Engine::Relay, Mode::Read), (Engine::Rem, Mode::Write)]
     {
         let region = RawRegion::new(engine);
-        let terms = Terms { mode, ..Terms::within(Timeout::NEVER) };
+        let options = RawOptions { mode, ..RawOptions::within(Timeout::NEVER) };
         // SAFETY: the request suits any region, and the hold is left once, by its last holder.
         watched(|| unsafe {
-            assert!(region.enter(&Unguarded, Role::Entered, terms, &Native).is_ok());
+            assert!(region.enter(&Unguarded, Role::Entered, options, &Native).is_ok());
             let mut hold = region.make_movable(mode);
             assert_eq!(region.my_hold(), Some((mode, Role::Entered)));
             let (taken, seen) = (Event::default(), Event::default());

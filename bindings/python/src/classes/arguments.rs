@@ -7,7 +7,7 @@ use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use whenlock::Engine;
-use whenlock::raw::{Deadline, RawRegion, Terms, Timeout};
+use whenlock::raw::{Deadline, RawOptions, RawRegion, Timeout};
 
 use super::token::CancelToken;
 use crate::cpython::{Fallible, Object, methods};
@@ -95,7 +95,7 @@ impl Limits {
         locks: &'a [Arc<Lock>],
         conditions: &'a [Condition],
     ) -> Call<'a> {
-        Call { shape, locks, conditions, terms: self.terms(), token: self.token() }
+        Call { shape, locks, conditions, options: self.options(), token: self.token() }
     }
 
     #[inline]
@@ -104,9 +104,14 @@ impl Limits {
     }
 
     #[inline]
-    pub(super) fn terms(&self) -> Terms<'_> {
+    pub(super) fn options(&self) -> RawOptions<'_> {
         let token = self.token().map(whenlock::CancelToken::raw);
-        Terms { deadline: self.deadline, token, nested: self.nested, ..Terms::within(self.timeout) }
+        RawOptions {
+            deadline: self.deadline,
+            token,
+            nested: self.nested,
+            ..RawOptions::within(self.timeout)
+        }
     }
 }
 

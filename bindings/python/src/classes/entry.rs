@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::slice;
 
 use pyo3::prelude::*;
-use whenlock::raw::{Mode, Terms};
+use whenlock::raw::{Mode, RawOptions};
 
 use super::arguments::Limits;
 use super::region::Region;
@@ -36,7 +36,10 @@ impl Entry {
     pub(super) fn call(&self) -> Call<'_> {
         let locks = slice::from_ref(&self.region.get().lock);
         let call = self.limits.call(Shape::One, locks, slice::from_ref(&self.condition));
-        Call { terms: Terms { mode: self.mode, only_if: self.only_if, ..call.terms }, ..call }
+        Call {
+            options: RawOptions { mode: self.mode, only_if: self.only_if, ..call.options },
+            ..call
+        }
     }
 
     /// Whether it is no more than a region and a condition.

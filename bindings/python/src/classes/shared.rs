@@ -79,6 +79,6 @@ impl SharedBase {
         body: &Object<'_>,
         timeout: Option<&Object<'_>>,
     ) -> Fallible<bool> {
-        slf.as_super().get().lock.repair(body, Limits::new(timeout, None, None)?.terms().timeout)
+        slf.as_super().get().lock.repair(body, Limits::new(timeout, None, None)?.options().timeout)
     }
 }

@@ -36,7 +36,7 @@ impl CancelToken {
     fn new(parent: Option<Py<Self>>, timeout: Limit, deadline: Limit) -> PyResult<Self> {
         let inherited = parent.as_ref().map_or(f64::INFINITY, |parent| parent.get().end);
         let monotonic_end = inherited.min(arguments::monotonic_end(timeout, deadline)?);
-        let end = Limits::new(timeout, deadline, None)?.terms().end();
+        let end = Limits::new(timeout, deadline, None)?.options().end();
         let token = whenlock::CancelToken::from_parts(
             parent.as_ref().map(|parent| &*parent.get().token),
             end,

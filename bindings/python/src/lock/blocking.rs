@@ -29,7 +29,7 @@ impl Call<'_> {
                 #[inline(always)]
                 |locks| {
                     for lock in locks {
-                        lock.holds.add_thread(py, &lock.memory, self.terms.mode, block);
+                        lock.holds.add_thread(py, &lock.memory, self.options.mode, block);
                     }
                     Ok(())
                 },
@@ -54,7 +54,7 @@ impl Call<'_> {
         py: Python<'py>,
         bodies: &[Object<'py>],
     ) -> Fallible<(usize, Object<'py>)> {
-        let (mode, greenlet) = (self.terms.mode, Caller::greenlet(py)?);
+        let (mode, greenlet) = (self.options.mode, Caller::greenlet(py)?);
         let block = Block::of_body(greenlet.as_ref().map_or_else(thread_serial, Caller::name));
         // No exit can end a body's hold, so it needs a record only where a greenlet may meet it.
         let may_switch = Library::any_switches(py);
@@ -99,7 +99,7 @@ impl Call<'_> {
         let request = self.request(0);
         let host = &Thread::running(py, greenlet.as_ref().map(Caller::name));
         // SAFETY: the request is on this region, which this thread holds.
-        let wait = || unsafe { lock.memory.wait_inside(&request, self.terms, host) };
+        let wait = || unsafe { lock.memory.wait_inside(&request, self.options, host) };
         let result = lock.views.as_ref().map_or_else(wait, |views| views.keeping_aside(wait));
         let answer = result.map(|outcome| (0, outcome));
         // SAFETY: it is this region's answer.
@@ -114,7 +114,7 @@ impl Call<'_> {
         greenlet: &Caller<'py>,
         block: Block,
     ) -> Fallible<(usize, Object<'py>)> {
-        let (py, mode) = (greenlet.object.py(), self.terms.mode);
+        let (py, mode) = (greenlet.object.py(), self.options.mode);
         methods::counted(py, || {
             let entrant = Entrant::of(Kind::Greenlet, &greenlet.object, block)?;
             if self.locks.iter().all(|it| it.has_tasks()) && self.conditions.len() <= MOST_REGIONS {
@@ -151,12 +151,12 @@ impl Call<'_> {
             #[inline(always)]
             |lock| lock.prepare_to_block(py),
         )?;
-        let (Self { shape, locks, terms, .. }, host) = (self, &Thread::running(py, greenlet));
+        let (Self { shape, locks, options, .. }, host) = (self, &Thread::running(py, greenlet));
         // SAFETY: the request is on these regions, and this thread is attached.
         unsafe {
             let answered = if shape == Shape::One {
                 let request = self.request(0);
-                let result = locks[0].memory.enter(&request, role, terms, host);
+                let result = locks[0].memory.enter(&request, role, options, host);
                 (request.finish(py), result.map(|outcome| (0, outcome)))
             } else {
                 self.block_for_several(py, role, host)
@@ -164,7 +164,7 @@ impl Call<'_> {
             if let (Some(greenlet), Ok((arm, Outcome::Inside))) = (greenlet, answered.1) {
                 shape.of_arm(locks, arm).iter().for_each(|it| it.memory.give_to_fiber(greenlet));
             }
-            shape.admit(py, locks, (terms.mode, false), answered, record)
+            shape.admit(py, locks, (options.mode, false), answered, record)
         }
     }
 
@@ -181,16 +181,17 @@ impl Call<'_> {
         let answer = unsafe {
             match self.shape {
                 Shape::One | Shape::All => {
-                    raw::enter_all(&regions, &requests[0], role, self.terms, host).map(|it| (0, it))
+                    raw::enter_all(&regions, &requests[0], role, self.options, host)
+                        .map(|it| (0, it))
                 }
                 Shape::AnyRegion => {
                     let arm = |arm: usize| (regions[arm], Lent(&requests[arm]));
-                    raw::choose(requests.len(), arm, role, self.terms, host)
+                    raw::choose(requests.len(), arm, role, self.options, host)
                 }
                 Shape::AnyGuard => {
                     let test = |arm: usize| requests[arm].evaluate().map(|value| value != 0);
                     let choice = Choice::new(requests.len(), host::runtime(), test);
-                    let result = regions[0].enter(&choice, role, self.terms, host);
+                    let result = regions[0].enter(&choice, role, self.options, host);
                     result.map(|outcome| (choice.chosen(), outcome))
                 }
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pyo3::prelude::*;
-use whenlock::raw::{Mode, Outcome, Terms};
+use whenlock::raw::{Mode, Outcome, RawOptions};
 use whenlock::{CancelToken, Error};
 
 use super::holds::{Entrant, Hold, Kind};
@@ -33,8 +33,8 @@ pub(crate) struct Call<'a> {
     pub(crate) locks: &'a [Arc<Lock>],
     /// Likewise. Each is an *arm*.
     pub(crate) conditions: &'a [Condition],
-    pub(crate) terms: Terms<'a>,
-    /// The one that `terms` borrows.
+    pub(crate) options: RawOptions<'a>,
+    /// The one that `options` borrows.
     pub(crate) token: Option<&'a CancelToken>,
 }
 

@@ -10,7 +10,7 @@ use pyo3::exceptions::{PyBaseException, PyRuntimeError};
 use pyo3::intern;
 use pyo3::prelude::*;
 use whenlock::CancelToken;
-use whenlock::raw::{Mode, Outcome, Plan, TaskWait, Terms};
+use whenlock::raw::{Mode, Outcome, Plan, RawOptions, TaskWait};
 
 use super::call::{self, Answer, Call, Purpose, Shape};
 use super::fork;
@@ -77,14 +77,16 @@ impl Call<'_> {
             )?;
         }
         if let (Shape::One, [lock]) = (self.shape, self.locks) {
-            let terms = Terms { executor: library.executor(py, &lock.memory)?, ..self.terms };
+            let options =
+                RawOptions { executor: library.executor(py, &lock.memory)?, ..self.options };
             let request = self.request(0);
             // SAFETY: the request is on this region, and so is the result.
             unsafe {
-                if let Some(result) = lock.memory.try_enter_task(&request, terms, &Thread::new(py))
+                if let Some(result) =
+                    lock.memory.try_enter_task(&request, options, &Thread::new(py))
                 {
                     let answered = (request.finish(py), result.map(|outcome| (0, outcome)));
-                    return admit(py, Shape::One, self.locks, self.terms.mode, purpose, answered)
+                    return admit(py, Shape::One, self.locks, self.options.mode, purpose, answered)
                         .map(|(_, state)| Begun::Inside(state));
                 }
             }
@@ -95,13 +97,13 @@ impl Call<'_> {
     /// The first step of a wait from inside its one region.
     #[cold]
     fn step_out(self, py: Python<'_>, library: Library, hold: Hold) -> Fallible<Begun<'_>> {
-        let (lock, terms) = (&*self.locks[0], Terms { mode: hold.mode, ..self.terms });
+        let (lock, options) = (&*self.locks[0], RawOptions { mode: hold.mode, ..self.options });
         let check = || lock.holds.is_inside(hold).filter(|&it| it).ok_or_else(not_inside);
         check()?;
         let request = self.request(0);
         let outer = TESTING.replace(lock);
         // SAFETY: the record shows that the caller holds the region, and the request is on it.
-        let tested = unsafe { lock.memory.test_inside(&request, terms) };
+        let tested = unsafe { lock.memory.test_inside(&request, options) };
         TESTING.set(outer);
         check()?;
         if let Some(answer) = tested.map(|result| result.map(|outcome| (0, outcome))) {
@@ -111,7 +113,7 @@ impl Call<'_> {
         }
         methods::counted(py, || {
             let mut waiter =
-                Waiter::new(py, Self { terms, ..self }, library, Purpose::Resume(hold))?;
+                Waiter::new(py, Self { options, ..self }, library, Purpose::Resume(hold))?;
             let held = lock.holds.step_out(hold).ok_or_else(not_inside)?;
             // SAFETY: it is from this lock's record.
             let (left, delivered) =
@@ -179,16 +181,16 @@ impl Waiter {
                 Plan::Any((0..conditions.len()).map(|arm| (region(arm), request(arm))).collect())
             }
         };
-        let terms = Terms {
+        let options = RawOptions {
             token: token.as_ref().map(CancelToken::raw),
             executor: sleeper.executor(),
-            ..call.terms
+            ..call.options
         };
-        let is_brief = || terms.end().remaining().is_some_and(|left| left < TIMER_RESOLUTION);
-        let (owes_a_turn, mode) = (is_inside && is_brief(), terms.mode);
+        let is_brief = || options.end().remaining().is_some_and(|left| left < TIMER_RESOLUTION);
+        let (owes_a_turn, mode) = (is_inside && is_brief(), options.mode);
         // SAFETY: the regions and the token are on the heap, and `locks` and `token` keep them until the
         // wait is over. Each request is on its regions, and owns what it uses.
-        let wait = unsafe { TaskWait::new(plan, terms, &host_for(py, &purpose)) };
+        let wait = unsafe { TaskWait::new(plan, options, &host_for(py, &purpose)) };
         let wait = wait.map_err(|error| call::explain(error, &locks))?;
         Ok(Box::new(Self {
             owes_a_turn,

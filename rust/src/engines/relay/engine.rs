@@ -103,7 +103,7 @@ impl Relay {
     }
 
     pub(super) fn poller(&self, polling: Polling) -> Poller<'_> {
-        Poller::new(self.address(), polling, Some(&self.overtaking.pace))
+        Poller::new(self.address(), polling, Some(&self.overtaking.entry_rate))
     }
 
     pub(crate) fn for_each_waiter(&self, mut visit: impl FnMut(&WaiterInfo)) {

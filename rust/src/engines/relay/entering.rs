@@ -70,10 +70,10 @@ impl<'r> Attempt<'r> {
 
     /// Whether a woken task of the call's own executor may have to go first.
     fn heeds_turns(&self, call: &Call<'_, '_, impl Host>) -> bool {
-        let terms = call.terms;
-        terms.driver != Driver::Thread
-            && terms.executor != Executor::UNKNOWN
-            && terms.mode == Mode::Write
+        let options = call.options;
+        options.driver != Driver::Thread
+            && options.executor != Executor::UNKNOWN
+            && options.mode == Mode::Write
             && !self.invited
     }
 }
@@ -89,7 +89,8 @@ impl<'r> Place<'r> {
             self.look(call);
         }
         // A call does not hold back for a claim beyond its own time.
-        let has_last_try = || self.next_look != Deadline::NEVER && call.terms.deadline.has_passed();
+        let has_last_try =
+            || self.next_look != Deadline::NEVER && call.options.deadline.has_passed();
         if !self.has_news() && !has_last_try() {
             return Poll::Pending;
         }
@@ -120,7 +121,7 @@ impl<'r> Place<'r> {
         // A holder from the same runtime cannot run while this thread spins with the host's lock. And
         // whoever spins has no place in line, which a fair region has promised.
         if call.host.runtime() == Runtime::NATIVE && !relay.is_fair() {
-            let spun = match call.terms.driver {
+            let spun = match call.options.driver {
                 Driver::Thread if self.is_on_heap() || call.seniority.since.is_some() => None,
                 Driver::Thread => relay.spin_as_thread(call, &mut attempt),
                 _ => relay.spin_as_task(call, &mut attempt),
@@ -158,7 +159,7 @@ impl<'r> Place<'r> {
                 let is_held_back =
                     || state & GATES != 0 && relay.holds_back(line, call, attempt, node.code);
                 if attempt.hold.is_none() && (attempt.heir || stop.is_none() && !is_held_back()) {
-                    if attempt.grant(call.terms.mode, state, relay.is_fair()).is_some() {
+                    if attempt.grant(call.options.mode, state, relay.is_fair()).is_some() {
                         return (Ok(false), due);
                     }
                     due = if attempt.heir { Due::Resignation } else { Due::Arrival };
@@ -183,7 +184,7 @@ impl<'r> Place<'r> {
 
 /// A call that does not wait for its guard is to be woken whatever that says.
 pub(super) fn tested_in_line<'a>(call: &Call<'_, 'a, impl Host>) -> Erased<'a> {
-    if call.terms.only_if { Erased::UNGUARDED } else { call.request }
+    if call.options.only_if { Erased::UNGUARDED } else { call.request }
 }
 
 impl Relay {
@@ -195,7 +196,7 @@ impl Relay {
     ) -> Option<Tested<'r>> {
         let hold = self.take(call, attempt)?;
         let tested = call.test(&hold);
-        if tested == Ok(true) && hold.mode() == call.terms.mode {
+        if tested == Ok(true) && hold.mode() == call.options.mode {
             if attempt.heir {
                 self.invite_readers(&hold, call.host);
             }
@@ -214,7 +215,7 @@ impl Relay {
     ) -> Option<Hold<'r>> {
         let take_unless = |gates: u32| {
             self.state.update_and_take(call.occupancy, |state| {
-                let granted = attempt.grant(call.terms.mode, state, self.is_fair());
+                let granted = attempt.grant(call.options.mode, state, self.is_fair());
                 granted.filter(|_| state & gates == 0).map(|(notes, mode)| (notes, Some(mode)))
             })
         };
@@ -250,7 +251,7 @@ impl Relay {
                     passed
                         .inspect(|it| polling_threads::note_going_ahead(it.info.since, it.losses));
                     (Some(take()), Due::Nothing)
-                } else if line.end_lapsed(call.terms.executor, None) {
+                } else if line.end_lapsed(call.options.executor, None) {
                     (None, Due::Retest)
                 } else {
                     (Some(None), Due::Nothing)
@@ -270,7 +271,7 @@ impl Relay {
         code: usize,
     ) -> bool {
         let entrant = Entrant::of(call, self.is_fair());
-        let has_turn = || line.has_turn_before(call.terms.executor, code, entrant.since);
+        let has_turn = || line.has_turn_before(call.options.executor, code, entrant.since);
         line.claim_before(entrant).is_some()
             || attempt.heeds_turns(call) && !entrant.is_last_try && has_turn()
     }
@@ -291,7 +292,7 @@ impl Relay {
         call: &Call<'r, '_, impl Host>,
         attempt: &mut Attempt<'r>,
     ) -> Tested<'r> {
-        let may_be_served = call.request.delegates() && !self.overtaking.pace.is_tight();
+        let may_be_served = call.request.delegates() && !self.overtaking.entry_rate.is_tight();
         let mut poller =
             self.poller(if may_be_served { Polling::BeforeLine } else { Polling::BeforeSleep });
         if call.reason_to_stop().is_some() || !poller.is_willing() {
@@ -313,7 +314,7 @@ impl Relay {
             || self.exits(),
             |poller| {
                 // Nothing is gained by testing an unchanged state, or by a share that a writer cannot use.
-                let has_readers = || call.terms.mode == Mode::Write && self.readers() > 0;
+                let has_readers = || call.options.mode == Mode::Write && self.readers() > 0;
                 if let_go(attempt, poller) == Some(self.exits()) || has_readers() {
                     return None;
                 }

@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::call::{Call, Driver, Host, Span, WaiterInfo, polling_threads};
-use crate::wait::Pace;
+use crate::wait::EntryRate;
 
 /// How many entries may overtake an heir that has not lost yet. This many of the shortest entries
 /// take about a time slice, so the region seldom stands idle for a thread that has no CPU.
@@ -51,12 +51,12 @@ pub(super) struct Entrant {
 
 impl Entrant {
     pub(super) fn of(call: &Call<'_, '_, impl Host>, is_fair: bool) -> Self {
-        let blocks = (call.terms.driver == Driver::Thread).then(crate::sys::thread_id);
+        let blocks = (call.options.driver == Driver::Thread).then(crate::sys::thread_id);
         Self {
             since: call.seniority.since.unwrap_or(u64::MAX),
             blocks,
             blocks_poller: blocks.is_some() && polling_threads::includes_this_one(),
-            is_last_try: !is_fair && call.terms.end().has_passed(),
+            is_last_try: !is_fair && call.options.end().has_passed(),
         }
     }
 
@@ -95,20 +95,24 @@ impl BlindLooks {
     }
 }
 
-/// Relaxed: only the region's holder writes the grace, and the pace is a hint.
+/// Relaxed: only the region's holder writes the grace, and the rate of entries is a hint.
 #[repr(C)]
 pub(super) struct Overtaking {
     /// How many more entries may overtake the heir.
     grace: AtomicU16,
     /// How fast running threads go past the waiters. Pollers write this one.
-    pub(super) pace: Pace,
+    pub(super) entry_rate: EntryRate,
     /// The low bit says that the region is fair. The rest counts the forks that it has been through.
     kind: u8,
 }
 
 impl Overtaking {
     pub(super) const fn new(is_fair: bool, forks: u8) -> Self {
-        Self { grace: AtomicU16::new(0), pace: Pace::new(), kind: forks << 1 | is_fair as u8 }
+        Self {
+            grace: AtomicU16::new(0),
+            entry_rate: EntryRate::new(),
+            kind: forks << 1 | is_fair as u8,
+        }
     }
 
     #[inline]

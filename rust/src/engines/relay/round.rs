@@ -213,7 +213,7 @@ impl Pass<'_> {
             // things that they have no CPU to use, and start a convoy.
             let serves = node.request.delegates()
                 && matches!(answer, Answer::Value(_))
-                && !relay.overtaking.pace.is_tight();
+                && !relay.overtaking.entry_rate.is_tight();
             let given = line.wake(node, if serves { Verdict::Served } else { Verdict::Heir });
             let untested = if self.is_stale { STALE } else { UNTESTED };
             let left_over = if line.is_empty() { 0 } else { untested };

@@ -145,7 +145,7 @@ impl<'a> Waiter<'a> {
         (region, keeps_order): (usize, bool),
     ) -> Self {
         let [code, context, scope] = request.identity();
-        let kind = call.terms.mode as usize | usize::from(is_on_heap) << 1;
+        let kind = call.options.mode as usize | usize::from(is_on_heap) << 1;
         let info = call.waiter_info(sys::now());
         let blocks_poller = info.driver == Driver::Thread && polling_threads::includes_this_one();
         let link = || Cell::new(None);
@@ -158,7 +158,7 @@ impl<'a> Waiter<'a> {
             executor: match is_on_heap {
                 // It may go ahead of a claim, so it must not be hidden in a group that may not.
                 _ if blocks_poller => Executor(info.thread),
-                true => call.terms.executor,
+                true => call.options.executor,
                 false => Executor::UNKNOWN,
             },
             branches: Branches {
@@ -186,7 +186,7 @@ impl<'a> Waiter<'a> {
             is_on_heap,
             may_withdraw: is_on_heap
                 || call.deadline != Deadline::NEVER
-                || call.terms.token.is_some(),
+                || call.options.token.is_some(),
             blocks_poller,
             mailbox: Mailbox::new(),
             hooks: None,

@@ -9,7 +9,7 @@ use std::task::Poll;
 
 use super::engine::Rem;
 use super::waiters::Listener;
-use crate::call::{Call, Ended, Erased, Error, Hold, Host, RawToken, Start, Terms};
+use crate::call::{Call, Ended, Erased, Error, Hold, Host, RawOptions, RawToken, Start};
 use crate::sys;
 use crate::wait::{Deadline, Timeout};
 
@@ -135,8 +135,8 @@ impl<'r> Place<'r> {
 
     /// Sleeps until it has the baton, which it keeps, or until the alarm or the call's deadline.
     pub(crate) fn visit(&mut self, call: &mut Call<'r, '_, impl Host>, lease: Timeout) {
-        let terms = &Terms { token: Some(self.alarm), only_if: false, ..*call.terms };
-        let mut visit = Call { request: Erased::UNGUARDED, terms, ..*call };
+        let options = &RawOptions { token: Some(self.alarm), only_if: false, ..*call.options };
+        let mut visit = Call { request: Erased::UNGUARDED, options, ..*call };
         if let Ok(baton) = self.rem.wait(&mut visit, Start::Outside) {
             self.awaits = Awaits::Nothing;
             self.keep(baton, lease);

@@ -8,7 +8,7 @@ use std::task::{Poll, Waker};
 use super::heap::Plan;
 use super::signal::Signal;
 use super::task::TaskWait;
-use crate::call::{Error, Mode, Native, Outcome, Request, Role, Terms};
+use crate::call::{Error, Mode, Native, Outcome, RawOptions, Request, Role};
 use crate::raw::region::RawRegion;
 use crate::raw::waits::check_region;
 use crate::wait::Deadline;
@@ -16,7 +16,7 @@ use crate::wait::Deadline;
 /// A standing wish to enter. After each entry it waits for the next, until it is dropped.
 pub struct LoopWaiter<'a, R: Copy + Request> {
     plan: Plan<'a, R>,
-    terms: Terms<'a>,
+    options: RawOptions<'a>,
     /// The present wait, if there is one.
     wait: Option<TaskWait<R>>,
     signal: Arc<Signal>,
@@ -29,12 +29,16 @@ impl<'a, R: Copy + Request> LoopWaiter<'a, R> {
     /// # Safety
     ///
     /// As for [`RawRegion::enter`], and the waiter is dropped and not forgotten.
-    pub unsafe fn new(plan: Plan<'a, R>, terms: Terms<'a>, signal: Signal) -> Result<Self, Error> {
-        if !plan.regions().all(|it| it.engine_ref().has_line()) || terms.mode == Mode::Read {
+    pub unsafe fn new(
+        plan: Plan<'a, R>,
+        options: RawOptions<'a>,
+        signal: Signal,
+    ) -> Result<Self, Error> {
+        if !plan.regions().all(|it| it.engine_ref().has_line()) || options.mode == Mode::Read {
             return Err(Error::Unsupported);
         }
         let signal = signal.share();
-        Ok(Self { plan, terms, wait: None, waker: Arc::clone(&signal).into(), signal })
+        Ok(Self { plan, options, wait: None, waker: Arc::clone(&signal).into(), signal })
     }
 
     /// Stands in line without entering. The signal is given as soon as an attempt would not be pending,
@@ -51,7 +55,7 @@ impl<'a, R: Copy + Request> LoopWaiter<'a, R> {
 
     fn begin(&self) -> Result<TaskWait<R>, Error> {
         // SAFETY: the promise made to `new`, and `stop` outwaits the leavers.
-        unsafe { TaskWait::borrowing(self.plan.clone(), self.terms) }
+        unsafe { TaskWait::borrowing(self.plan.clone(), self.options) }
     }
 
     fn expect_next_look(&self) {

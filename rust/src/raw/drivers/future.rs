@@ -9,7 +9,7 @@ use super::heap::{Bell, Plan};
 use super::task::TaskWait;
 use super::timer;
 use super::watchdog::WatchedBell;
-use crate::call::{Error, Executor, Native, Outcome, Request, Terms, Wake};
+use crate::call::{Error, Executor, Native, Outcome, RawOptions, Request, Wake};
 use crate::wait::Deadline;
 
 impl Bell for Arc<WatchedBell> {}
@@ -51,12 +51,12 @@ impl<R: Request> FutureWait<R> {
     /// # Safety
     ///
     /// As for [`TaskWait::new`].
-    pub(crate) unsafe fn new(plan: Plan<'_, R>, terms: Terms<'_>) -> Result<Self, Error> {
-        let watched = plan.regions().filter(|_| terms.executor == Executor::FUTURES);
+    pub(crate) unsafe fn new(plan: Plan<'_, R>, options: RawOptions<'_>) -> Result<Self, Error> {
+        let watched = plan.regions().filter(|_| options.executor == Executor::FUTURES);
         let (bell, seats) = WatchedBell::new(watched.map(|region| region.occupancy.address()));
         let watch = Watch { bell: Arc::clone(&bell), seats, timer: None };
         // SAFETY: the caller's promise.
-        Ok(Self { wait: unsafe { TaskWait::checked(plan, terms, bell, &Native) }?, watch })
+        Ok(Self { wait: unsafe { TaskWait::checked(plan, options, bell, &Native) }?, watch })
     }
 }
 

@@ -4,7 +4,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use crate::call::{Erased, Error, Host, RawToken, Request, Span, Start, Terms, Wake};
+use crate::call::{Erased, Error, Host, RawOptions, RawToken, Request, Span, Start, Wake};
 use crate::engines::{Owner, Place};
 use crate::raw::region::RawRegion;
 use crate::raw::waits::{
@@ -124,7 +124,7 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
     #[inline(always)]
     pub(super) unsafe fn new(
         plan: Plan<'_, R>,
-        terms: &Terms<'_>,
+        options: &RawOptions<'_>,
         begun: Begun,
         bell: B,
         host: &impl Host,
@@ -133,7 +133,7 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
         let plan = unsafe { std::mem::transmute::<Plan<'_, R>, Plan<'static, R>>(plan) };
         let (span, is_inside) = (plan.span(), matches!(plan, Plan::BackInside(..)));
         if span != Span::One {
-            check_count(plan.regions().count(), terms)?;
+            check_count(plan.regions().count(), options)?;
         }
         let (regions, requests, joint) = match plan {
             Plan::One(region, it) | Plan::BackInside(region, it) => {

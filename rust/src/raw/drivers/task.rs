@@ -7,7 +7,7 @@ use std::task::{Poll, Waker};
 
 use super::heap::{Begun, Bell, HeapWait, Plan};
 use crate::call::{
-    Driver, Ended, Error, Host, Native, Outcome, Request, Runtime, Span, Subscription, Terms,
+    Driver, Ended, Error, Host, Native, Outcome, RawOptions, Request, Runtime, Span, Subscription,
     WakerSlot, polling_threads,
 };
 use crate::raw::task_holds::give_to_task;
@@ -25,7 +25,7 @@ pub struct TaskWait<R, B = WakerSlot> {
     /// It points into `heap`, so it is declared, and dropped, first.
     subscription: Option<Subscription>,
     heap: HeapWait<R, B>,
-    terms: Terms<'static>,
+    options: RawOptions<'static>,
     /// When check mode wants its guards tested unprompted.
     retest_at: Deadline,
     pub(super) outwaits_leavers: bool,
@@ -46,20 +46,23 @@ impl<R: Request> TaskWait<R> {
     /// and such a request borrows nothing but its region's state.
     pub unsafe fn new(
         plan: Plan<'_, R>,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         host: &impl Host,
     ) -> Result<Self, Error> {
         // SAFETY: the caller's promise.
-        unsafe { Self::checked(plan, terms, WakerSlot::new(), host) }
+        unsafe { Self::checked(plan, options, WakerSlot::new(), host) }
     }
 
     /// # Safety
     ///
     /// As for `new`, except that a request may borrow what outlives the wait. The caller has seen to it
     /// that the regions take tasks.
-    pub(super) unsafe fn borrowing(plan: Plan<'_, R>, terms: Terms<'_>) -> Result<Self, Error> {
+    pub(super) unsafe fn borrowing(
+        plan: Plan<'_, R>,
+        options: RawOptions<'_>,
+    ) -> Result<Self, Error> {
         // SAFETY: the caller's promise.
-        let wait = unsafe { Self::begin(plan, terms, WakerSlot::new(), &Native) }?;
+        let wait = unsafe { Self::begin(plan, options, WakerSlot::new(), &Native) }?;
         Ok(Self { outwaits_leavers: true, ..wait })
     }
 }
@@ -70,7 +73,7 @@ impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
     /// As for [`new`](TaskWait::new).
     pub(super) unsafe fn checked(
         plan: Plan<'_, R>,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         bell: B,
         host: &impl Host,
     ) -> Result<Self, Error> {
@@ -83,12 +86,12 @@ impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
             }
         }
         // SAFETY: the caller's promise.
-        unsafe { Self::begin(plan, terms, bell, host) }
+        unsafe { Self::begin(plan, options, bell, host) }
     }
 
     unsafe fn begin(
         plan: Plan<'_, R>,
-        terms: Terms<'_>,
+        options: RawOptions<'_>,
         bell: B,
         host: &impl Host,
     ) -> Result<Self, Error> {
@@ -96,25 +99,25 @@ impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
         let driver = if is_pinned { Driver::PinnedTask } else { Driver::Task };
         let (span, is_inside) = (plan.span(), matches!(plan, Plan::BackInside(..)));
         // Check mode follows a fiber as it does a thread. It knows nothing of what other tasks hold.
-        let fibers_terms = host.fiber().map(|_| terms);
-        let is_watched_whole = span == Span::All || span == Span::Any && fibers_terms.is_some();
-        let watch = || SeveralWatched::begin(plan.regions(), fibers_terms.as_ref(), host);
+        let fibers_options = host.fiber().map(|_| options);
+        let is_watched_whole = span == Span::All || span == Span::Any && fibers_options.is_some();
+        let watch = || SeveralWatched::begin(plan.regions(), fibers_options.as_ref(), host);
         let begun =
             Begun { watched: is_watched_whole.then(watch).flatten(), order: None, false_at: None };
-        let terms = Terms { driver, span, ..terms.starting_now() };
+        let options = RawOptions { driver, span, ..options.starting_now() };
         // SAFETY: the promise made to `new`. The slot is on the heap.
         unsafe {
-            let heap = HeapWait::new(plan, &terms, begun, bell, host)?;
-            if let (Span::One, Some(terms), Some(watched)) =
-                (span, fibers_terms, heap.watched().next())
+            let heap = HeapWait::new(plan, &options, begun, bell, host)?;
+            if let (Span::One, Some(options), Some(watched)) =
+                (span, fibers_options, heap.watched().next())
             {
-                watched.before_wait(&terms, is_inside, host);
+                watched.before_wait(&options, is_inside, host);
             }
             Ok(Self {
-                subscription: terms.token.map(|it| Subscription::new(it, heap.bell().borrow())),
+                subscription: options.token.map(|it| Subscription::new(it, heap.bell().borrow())),
                 retest_at: watch::retest_interval(heap.wait.first_region()).start(),
                 heap,
-                terms: std::mem::transmute::<Terms<'_>, Terms<'static>>(terms),
+                options: std::mem::transmute::<RawOptions<'_>, RawOptions<'static>>(options),
                 outwaits_leavers: false,
                 is_over: false,
             })
@@ -124,8 +127,8 @@ impl<R: Request, B: Bell + Borrow<WakerSlot>> TaskWait<R, B> {
 
 impl<R, B: Borrow<WakerSlot>> TaskWait<R, B> {
     fn context<'a, H>(&self, host: &'a H) -> Context<'a, H> {
-        let Self { terms, outwaits_leavers, .. } = *self;
-        Context { terms, host, until: Deadline::NEVER, outwaits_leavers }
+        let Self { options, outwaits_leavers, .. } = *self;
+        Context { options, host, until: Deadline::NEVER, outwaits_leavers }
     }
 
     fn slot(&self) -> &WakerSlot {
@@ -176,7 +179,7 @@ impl<R, B: Borrow<WakerSlot>> TaskWait<R, B> {
 
     /// When it has to be polled even if it is not woken.
     pub fn next_look(&self) -> Deadline {
-        let end = if self.is_coming_back() { Deadline::NEVER } else { self.terms.deadline };
+        let end = if self.is_coming_back() { Deadline::NEVER } else { self.options.deadline };
         end.min(self.retest_at).min(self.heap.wait.next_look())
     }
 
@@ -185,7 +188,7 @@ impl<R, B: Borrow<WakerSlot>> TaskWait<R, B> {
     }
 
     pub(super) fn deadline(&self) -> Deadline {
-        self.terms.deadline
+        self.options.deadline
     }
 
     /// Has a wait to come [back inside](Plan::BackInside) wait for the region only, and then end with

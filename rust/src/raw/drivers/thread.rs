@@ -8,7 +8,9 @@ use std::ptr::NonNull;
 use std::task::Poll;
 
 use super::heap::{Begun, Bell, HeapWait, Plan};
-use crate::call::{Call, Ended, Executor, Hold, Host, RawToken, Request, Role, Start, Terms, Wake};
+use crate::call::{
+    Call, Ended, Executor, Hold, Host, RawOptions, RawToken, Request, Role, Start, Wake,
+};
 use crate::engines::{Place, StackRoom};
 use crate::raw::region::RawRegion;
 use crate::raw::waits::{Context, Few, Kind, One, Wait};
@@ -45,7 +47,7 @@ impl Bell for Alarm {
 /// Runs `wait` to its end, and passes each region that it then holds to `give`.
 fn run<'r>(
     wait: &mut Wait<'r>,
-    terms: Terms<'_>,
+    options: RawOptions<'_>,
     host: &impl Host,
     alarm: Option<&RawToken>,
     give: impl FnMut(&'r RawRegion, Hold<'r>),
@@ -53,7 +55,7 @@ fn run<'r>(
     let region = wait.first_region();
     let hears_signals = region.occupancy.flags().is_shared();
     let until = watch::retest_interval(region).start();
-    let mut cx = Context { terms, host, until, outwaits_leavers: true };
+    let mut cx = Context { options, host, until, outwaits_leavers: true };
     let (index, result) = loop {
         cx.until = cx.until.min(host.interrupt_interval(hears_signals).start());
         // Before the poll, which sees whatever the alarm has been cancelled for so far.
@@ -86,9 +88,9 @@ pub(crate) fn wait_on_stack<'r>(
     // SAFETY: `run` ends the place.
     let place = unsafe { Place::on_stack(region.engine_ref(), &mut room) };
     let mut wait = Wait::new(Few::One(One::new(region, call.request, place, start)), kind);
-    let (_, result) = call.terms.using_token(|| {
+    let (_, result) = call.options.using_token(|| {
         let keep = |_, hold: Hold<'_>| held = Some(hold.of_same_region(call.occupancy));
-        run(&mut wait, call.terms.starting_now(), call.host, None, keep)
+        run(&mut wait, call.options.starting_now(), call.host, None, keep)
     });
     (held, result)
 }
@@ -102,7 +104,7 @@ pub(crate) fn wait_on_stack<'r>(
 pub(crate) unsafe fn wait_on_heap<R: Request + Copy>(
     plan: Plan<'_, R>,
     begun: Begun,
-    (role, terms): (Role, Terms<'_>),
+    (role, options): (Role, RawOptions<'_>),
     host: &impl Host,
     once_counted: impl FnOnce(),
 ) -> (usize, Result<(), Ended>) {
@@ -111,10 +113,10 @@ pub(crate) unsafe fn wait_on_heap<R: Request + Copy>(
         Timeout::NEVER => Executor::of_threads(host.runtime()),
         _ => Executor::UNKNOWN,
     };
-    let terms = Terms { executor, span: plan.span(), ..terms };
+    let options = RawOptions { executor, span: plan.span(), ..options };
     let alarm = Alarm(RawToken::new(Deadline::NEVER).into());
     // SAFETY: the caller's promise. `run` outwaits the leavers, and dropping a request does nothing.
-    let heap = unsafe { HeapWait::new(plan, &terms, begun, alarm, host) };
+    let heap = unsafe { HeapWait::new(plan, &options, begun, alarm, host) };
     once_counted();
     let mut heap = match heap {
         Ok(heap) => heap,
@@ -123,8 +125,8 @@ pub(crate) unsafe fn wait_on_heap<R: Request + Copy>(
     let alarm = heap.bell().pointer();
     // SAFETY: the alarm is new and on the heap. Only this thread nests it or waits with it.
     let ending = unsafe {
-        terms.token.inspect(|token| RawToken::nest(alarm, token));
-        let ending = run(&mut heap.wait, terms, host, Some(alarm.as_ref()), |region, hold| {
+        options.token.inspect(|token| RawToken::nest(alarm, token));
+        let ending = run(&mut heap.wait, options, host, Some(alarm.as_ref()), |region, hold| {
             watch::entered(region, true);
             hold.give_to_caller(role);
         });

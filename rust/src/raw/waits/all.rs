@@ -15,7 +15,7 @@ use std::task::Poll;
 
 use super::joint_guard::JointGuard;
 use super::one::{Context, One};
-use crate::call::{Ended, Erased, Error, Host, Mode, Terms};
+use crate::call::{Ended, Erased, Error, Host, Mode, RawOptions};
 use crate::sys;
 
 pub(crate) struct All<'r> {
@@ -76,7 +76,7 @@ impl<'r> All<'r> {
             }
             Some(_) => busy,
             // SAFETY: it has just taken each of them.
-            None if unsafe { self.guard.test(regions, &cx.terms) }? => {
+            None if unsafe { self.guard.test(regions, &cx.options) }? => {
                 let with_readers = entries.iter().position(is_shared);
                 if with_readers.is_none() {
                     return Ok(true);
@@ -91,7 +91,7 @@ impl<'r> All<'r> {
         // It has one age in every line, so that no two calls wait for each other.
         let since = entries.iter().find_map(|one| one.seniority.since).unwrap_or_else(sys::now);
         entries.iter_mut().for_each(|one| one.seniority.since = Some(since));
-        let cx = &cx.with_terms(Terms { only_if: false, ..cx.terms });
+        let cx = &cx.with_options(RawOptions { only_if: false, ..cx.options });
         match awaited {
             Some(index) => self.wait_for_region(index, busy.is_none(), entries, cx)?,
             None => {

@@ -12,7 +12,7 @@ use std::task::{Poll, ready};
 
 use super::arm_order::{Rotation, WaitForBusyArm};
 use super::one::{Context, One};
-use crate::call::{Ended, Error, Host, Terms};
+use crate::call::{Ended, Error, Host, RawOptions};
 use crate::wait::Deadline;
 use crate::watch::SeveralWatched;
 
@@ -122,7 +122,7 @@ impl Any {
         cx: &Context<'_, impl Host>,
     ) -> Poll<Option<Ending>> {
         let (index, only_if) =
-            (self.order.first, cx.with_terms(Terms { only_if: true, ..cx.terms }));
+            (self.order.first, cx.with_options(RawOptions { only_if: true, ..cx.options }));
         let arm = &mut arms[index];
         let poll = arm.poll(&only_if);
         if poll.is_pending() && !wait.deadline().has_passed() && cx.reason_to_stop().is_none() {

@@ -41,7 +41,7 @@ impl<'r> Inside<'r> {
                 }
             },
         };
-        let unlimited = cx.with_terms(cx.terms.without_limits());
+        let unlimited = cx.with_options(cx.options.without_limits());
         ready!(one.poll(&unlimited)).expect("nothing stops a call that is returning");
         (one.request, one.returning) = (request, false);
         Poll::Ready(match why {

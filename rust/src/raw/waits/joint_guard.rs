@@ -4,16 +4,16 @@
 
 use std::cell::Cell;
 
-use crate::call::{Ended, Erased, Error, Goal, Hold, Mode, Role, Terms};
+use crate::call::{Ended, Erased, Error, Goal, Hold, Mode, RawOptions, Role};
 use crate::raw::region::RawRegion;
 use crate::watch::SeveralWatched;
 
 /// How many regions one call can name. Each of its attempts visits them all.
 pub const MOST_REGIONS: usize = 1024;
 
-pub(crate) fn check_count(count: usize, terms: &Terms<'_>) -> Result<(), Error> {
+pub(crate) fn check_count(count: usize, options: &RawOptions<'_>) -> Result<(), Error> {
     match count {
-        1..=MOST_REGIONS if terms.mode == Mode::Write => Ok(()),
+        1..=MOST_REGIONS if options.mode == Mode::Write => Ok(()),
         1..=MOST_REGIONS => Err(Error::Unsupported),
         _ => Err(Error::Invalid),
     }
@@ -99,12 +99,12 @@ impl<'a> JointGuard<'a> {
     pub(crate) unsafe fn test<'r>(
         &self,
         regions: impl Iterator<Item = &'r RawRegion> + Clone,
-        terms: &Terms<'_>,
+        options: &RawOptions<'_>,
     ) -> Result<bool, Ended> {
         if regions.clone().any(|region| region.occupancy.is_closed()) {
             return Err(Error::Closed.into());
         }
-        terms.check_token()?;
+        options.check_token()?;
         let Some(first) = regions.clone().next().filter(|_| self.request.goal != Goal::Always)
         else {
             return Ok(true);
@@ -126,7 +126,7 @@ impl<'a> JointGuard<'a> {
             }
             return Ok(true);
         }
-        if terms.only_if {
+        if options.only_if {
             return Err(Error::GuardFalse.into());
         }
         self.false_at.set(Some(exits(regions)));

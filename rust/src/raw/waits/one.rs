@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::task::{Poll, ready};
 
-use crate::call::{Call, Ended, Erased, Error, Hold, Host, Mode, Seniority, Start, Terms};
+use crate::call::{Call, Ended, Erased, Error, Hold, Host, Mode, RawOptions, Seniority, Start};
 use crate::engines::Place;
 use crate::raw::region::RawRegion;
 use crate::wait::Deadline;
@@ -11,7 +11,7 @@ use crate::wait::Deadline;
 /// What a driver brings to each step of a wait.
 pub(crate) struct Context<'a, H> {
     /// Their deadline is the wait's end.
-    pub(crate) terms: Terms<'a>,
+    pub(crate) options: RawOptions<'a>,
     pub(crate) host: &'a H,
     /// When the driver needs its thread back, at the latest.
     pub(crate) until: Deadline,
@@ -20,13 +20,13 @@ pub(crate) struct Context<'a, H> {
 }
 
 impl<'a, H> Context<'a, H> {
-    pub(super) fn with_terms(&self, terms: Terms<'a>) -> Self {
-        Self { terms, ..*self }
+    pub(super) fn with_options(&self, options: RawOptions<'a>) -> Self {
+        Self { options, ..*self }
     }
 
     /// Why the wait must end, if it must.
     pub(super) fn reason_to_stop(&self) -> Option<Error> {
-        self.terms.reason_to_stop(self.terms.deadline)
+        self.options.reason_to_stop(self.options.deadline)
     }
 }
 
@@ -77,11 +77,11 @@ impl<'r> One<'r> {
     ) -> R {
         let mut call = Call {
             request: self.request,
-            terms: &cx.terms,
+            options: &cx.options,
             host: cx.host,
             occupancy: &self.region.occupancy,
             sleeps: self.sleeps,
-            deadline: cx.until.min(cx.terms.deadline),
+            deadline: cx.until.min(cx.options.deadline),
             returning: self.returning,
             seniority: self.seniority,
         };

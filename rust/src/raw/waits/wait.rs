@@ -126,7 +126,7 @@ impl<'r> Wait<'r> {
         cx: &Context<'_, impl Host>,
         on_alarm: impl FnOnce(Deadline),
     ) -> bool {
-        let terms = if self.is_coming_back() { cx.terms.without_limits() } else { cx.terms };
+        let options = if self.is_coming_back() { cx.options.without_limits() } else { cx.options };
         // A thread that sleeps on its own node sees to that node's looks by itself.
         let has_own_node = matches!(self.kind, Kind::One | Kind::Inside(_));
         let until = if has_own_node { cx.until } else { cx.until.min(self.next_look()) };
@@ -136,11 +136,11 @@ impl<'r> Wait<'r> {
         let Some(one) =
             self.entries.iter_mut().filter(needs_sleeper).nth(self.sleeps % count.max(1))
         else {
-            on_alarm(until.min(terms.deadline));
+            on_alarm(until.min(options.deadline));
             return false;
         };
         let until = if count > 1 { until.min(VISIT.start()) } else { until };
-        one.at_place(&Context { terms, until, ..*cx }, |place, call, _| place.sleep(call))
+        one.at_place(&Context { options, until, ..*cx }, |place, call, _| place.sleep(call))
     }
 
     /// Leaves every line, and passes each region that it holds to `give`. It has `ended` if it failed.

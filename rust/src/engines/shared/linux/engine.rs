@@ -119,7 +119,7 @@ impl Shared {
         if self.shuts_out(call) {
             return Err(Error::Closed.into());
         }
-        if phase != IDLE && !call.returning && !call.terms.repairs {
+        if phase != IDLE && !call.returning && !call.options.repairs {
             return Err(Error::OwnerDied.into());
         }
         let passes = call.test(hold)?;
@@ -137,12 +137,12 @@ impl Shared {
         call: &mut Call<'_, '_, impl Host>,
         sleeper: &mut Sleeper<'_>,
     ) -> Result<(), Error> {
-        let (header, deadline, terms) = (self.header(), call.deadline, call.terms);
-        let must_stop = || self.is_closed() || terms.check_token().is_err();
+        let (header, deadline, options) = (self.header(), call.deadline, call.options);
+        let must_stop = || self.is_closed() || options.check_token().is_err();
         let interrupt = || header.wake_everybody();
         self.block(call, &mut || {
             let mut sleep = || sleeper.sleep(deadline, must_stop);
-            let slept = match terms.token {
+            let slept = match options.token {
                 Some(token) => token.calling(&interrupt, sleep),
                 None => sleep(),
             };

@@ -52,7 +52,7 @@ pub enum Driver {
 
 /// Every option of a call.
 #[derive(Clone, Copy)]
-pub struct Terms<'a> {
+pub struct RawOptions<'a> {
     /// It ends after this long,
     pub timeout: Timeout,
     /// or at this time,
@@ -75,7 +75,7 @@ pub struct Terms<'a> {
     pub driver: Driver,
 }
 
-impl Terms<'_> {
+impl RawOptions<'_> {
     /// A plain wait with this timeout.
     #[inline]
     pub const fn within(timeout: Timeout) -> Self {
@@ -93,7 +93,7 @@ impl Terms<'_> {
         }
     }
 
-    /// Whether the terms matter only to a call that has to wait.
+    /// Whether the options matter only to a call that has to wait.
     #[inline]
     pub(crate) fn are_plain(&self) -> bool {
         self.token.is_none() && !self.only_if
@@ -107,12 +107,12 @@ impl Terms<'_> {
             .min(self.token.map_or(Deadline::NEVER, RawToken::deadline))
     }
 
-    /// The same terms, with the [`end`](Self::end) of a wait that starts now as their only time limit.
+    /// The same options, with the [`end`](Self::end) of a wait that starts now as their only time limit.
     pub(crate) fn starting_now(self) -> Self {
         Self { timeout: Timeout::NEVER, deadline: self.end(), ..self }
     }
 
-    /// The same terms for a call that nothing may stop.
+    /// The same options for a call that nothing may stop.
     pub(crate) fn without_limits(self) -> Self {
         Self { deadline: Deadline::NEVER, token: None, only_if: false, ..self }
     }

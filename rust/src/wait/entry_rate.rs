@@ -12,11 +12,11 @@ use super::costs::{ENTRY, SLEEP, YIELD};
 const FASTEST: u32 = (SLEEP / 2 / ENTRY) as u32;
 
 /// The entries that others made during recent spins. It stops at [`FASTEST`].
-/// It is a hint, like an account.
+/// It is a hint, like a budget.
 #[repr(transparent)]
-pub(crate) struct Pace(AtomicU8);
+pub(crate) struct EntryRate(AtomicU8);
 
-impl Pace {
+impl EntryRate {
     pub(crate) const fn new() -> Self {
         Self(AtomicU8::new(0))
     }

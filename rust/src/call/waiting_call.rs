@@ -8,9 +8,9 @@ use super::hold::Hold;
 use super::host::{Host, Runtime};
 use super::mode::Mode;
 use super::occupancy::Occupancy;
+use super::options::{Driver, RawOptions, Span};
 use super::outcome::Ended;
 use super::request::{Erased, Goal};
-use super::terms::{Driver, Span, Terms};
 use crate::sys;
 use crate::wait::{Deadline, Semaphore};
 
@@ -57,7 +57,7 @@ pub struct WaiterInfo {
 /// A call on a region that lives for `'r`, with arguments that live for `'a`.
 pub(crate) struct Call<'r, 'a, H> {
     pub(crate) request: Erased<'a>,
-    pub(crate) terms: &'a Terms<'a>,
+    pub(crate) options: &'a RawOptions<'a>,
     pub(crate) host: &'a H,
     pub(crate) occupancy: &'r Occupancy,
     /// The region's count of sleeps, if it keeps counters.
@@ -71,8 +71,9 @@ pub(crate) struct Call<'r, 'a, H> {
 
 impl<'r, 'a, H: Host> Call<'r, 'a, H> {
     pub(crate) fn with_host<G>(&self, host: &'a G) -> Call<'r, 'a, G> {
-        let &Self { request, terms, occupancy, sleeps, deadline, returning, seniority, .. } = self;
-        Call { request, terms, host, occupancy, sleeps, deadline, returning, seniority }
+        let &Self { request, options, occupancy, sleeps, deadline, returning, seniority, .. } =
+            self;
+        Call { request, options, host, occupancy, sleeps, deadline, returning, seniority }
     }
 
     pub(crate) fn is_shut_out(&self) -> bool {
@@ -86,7 +87,7 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
 
     /// The same, without touching the region.
     pub(crate) fn own_reason_to_stop(&self) -> Option<Error> {
-        self.terms.reason_to_stop(self.deadline)
+        self.options.reason_to_stop(self.deadline)
     }
 
     /// Counts the call as standing in line from `now`, and about to sleep.
@@ -107,9 +108,9 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
             label,
             runtime,
             goal,
-            mode: self.terms.mode,
-            driver: self.terms.driver,
-            span: self.terms.span,
+            mode: self.options.mode,
+            driver: self.options.driver,
+            span: self.options.span,
         }
     }
 
@@ -120,7 +121,7 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
         senior: bool,
         stop: impl Fn() -> bool,
     ) -> bool {
-        let Some(token) = self.terms.token else {
+        let Some(token) = self.options.token else {
             return semaphore.lower_unless(self.deadline, senior, stop);
         };
         let stop = || stop() || token.was_cancelled();
@@ -132,9 +133,9 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
         if self.is_shut_out() {
             return Err(Error::Closed.into());
         }
-        self.terms.check_token()?;
+        self.options.check_token()?;
         match self.request.test(hold).ok_or(Ended::Failed)? {
-            false if self.terms.only_if => Err(Error::GuardFalse.into()),
+            false if self.options.only_if => Err(Error::GuardFalse.into()),
             passes => Ok(passes),
         }
     }

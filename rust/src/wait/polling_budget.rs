@@ -1,12 +1,12 @@
 //! Whether polling has lately cost less than the sleeps that it saved.
 //!
-//! A poll that succeeds earns its account the cost of a sleep, and every poll is charged what it
-//! burnt. An account that runs dry *rests*: its waiters sleep at once, and each puts a little aside,
+//! A poll that succeeds earns its budget the cost of a sleep, and every poll is charged what it
+//! burnt. A budget that runs dry *rests*: its waiters sleep at once, and each puts a little aside,
 //! until there is a stake for another try. The stake doubles each time that it is lost, because some
 //! programs gain only once many waiters poll together. So in the long run, polling adds at most a
 //! sixteenth to the CPU time that sleeping would have taken.
 //!
-//! An account is a hint. It is updated without a lock, and a lost update changes only timing.
+//! A budget is a hint. It is updated without a lock, and a lost update changes only timing.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8};
@@ -17,7 +17,7 @@ use super::costs::SLEEP;
 /// on too many in a region where polling pays on the whole.
 pub(super) const PATIENCE: u64 = 3;
 
-/// What a waiter of a resting account puts aside.
+/// What a waiter of a resting budget puts aside.
 const PUT_ASIDE: i64 = SLEEP as i64 / 16;
 
 /// The largest stake is a few time slices, which is what one yield to a busy thread loses.
@@ -28,14 +28,14 @@ const fn stake(doublings: u8) -> i32 {
     ((PATIENCE * SLEEP) as i32) << doublings
 }
 
-pub(super) struct Account {
+pub(super) struct Budget {
     /// In nanoseconds. It may be overdrawn by one first stake.
     savings: AtomicI32,
     doublings: AtomicU8,
     is_resting: AtomicBool,
 }
 
-impl Account {
+impl Budget {
     pub(super) const fn new() -> Self {
         Self {
             savings: AtomicI32::new(0),
@@ -72,7 +72,7 @@ impl Account {
     fn add(&self, change: i64) -> i32 {
         let (old, limit) = (self.savings.load(Relaxed), i64::from(2 * stake(MOST_DOUBLINGS)));
         let new = (i64::from(old) + change).clamp(-limit, limit) as i32;
-        // A full account is left alone, so that its cache line stays shared.
+        // A full budget is left alone, so that its cache line stays shared.
         if new != old {
             self.savings.store(new, Relaxed);
         }
@@ -82,32 +82,32 @@ impl Account {
 
 #[cfg(test)]
 mod tests {
-    use super::{Account, PATIENCE, SLEEP};
+    use super::{Budget, PATIENCE, SLEEP};
 
     /// How many of `waits` poll, if each poll has this result.
-    fn polls(account: &Account, waits: u64, burnt: u64, saved: u64) -> u64 {
-        let granted = (0..waits).filter(|_| account.grants_poll());
-        granted.map(|_| account.settle(burnt, saved)).count() as u64
+    fn polls(budget: &Budget, waits: u64, burnt: u64, saved: u64) -> u64 {
+        let granted = (0..waits).filter(|_| budget.grants_poll());
+        granted.map(|_| budget.settle(burnt, saved)).count() as u64
     }
 
     #[test]
     fn polls_that_never_succeed_add_a_sixteenth_at_most() {
         let (waits, burnt) = (100_000, PATIENCE * SLEEP);
-        let polls = polls(&Account::new(), waits, burnt, 0);
+        let polls = polls(&Budget::new(), waits, burnt, 0);
         assert!(polls > 100, "it has stopped trying");
         assert!((polls - 2) * burnt <= waits * SLEEP / 16);
     }
 
     #[test]
     fn polls_that_succeed_too_late_count_as_losses() {
-        assert!(polls(&Account::new(), 100_000, 2 * SLEEP, SLEEP) < 10_000);
+        assert!(polls(&Budget::new(), 100_000, 2 * SLEEP, SLEEP) < 10_000);
     }
 
     #[test]
     fn polling_comes_back_for_good_once_it_pays_again() {
-        let account = Account::new();
-        polls(&account, 100_000, 100 * SLEEP, 0);
-        polls(&account, 10_000, SLEEP / 2, SLEEP);
-        assert_eq!(polls(&account, 10_000, SLEEP / 2, SLEEP), 10_000);
+        let budget = Budget::new();
+        polls(&budget, 100_000, 100 * SLEEP, 0);
+        polls(&budget, 10_000, SLEEP / 2, SLEEP);
+        assert_eq!(polls(&budget, 10_000, SLEEP / 2, SLEEP), 10_000);
     }
 }
