@@ -61,7 +61,8 @@ def symptom(file, text, replacement, program, test):
 
 def main(wanted=""):
     for part in ("rust", "bindings", "bench"):
-        shutil.copytree(ROOT / part, COPY / part, dirs_exist_ok=True, copy_function=shutil.copy)
+        shutil.rmtree(COPY / part, ignore_errors=True)
+        shutil.copytree(ROOT / part, COPY / part, copy_function=shutil.copy)
     for file in ("Cargo.toml", "Cargo.lock"):
         shutil.copy(ROOT / file, COPY)
 
