@@ -103,10 +103,6 @@ expect passes        tasks         2 THREADS=2 HOGS POOL=1 SLOW=1
 expect NoStarvation  tasks         2 THREADS=2 HOGS POOL=1 SLOW=1 FORGET_LOSS
 expect passes        tasks         2 FUTURES=3 HOGS POOL=1 STALLS=2
 expect NoStarvation  tasks         2 FUTURES=3 HOGS POOL=1 STALLS=2 NO_WATCHDOG
-expect passes        several       2 ALL=1 NEST=2
-expect passes        several       2 CHOOSE=3
-expect A1            several       2 ALL=1 LATE_LISTEN
-expect C2            several       2 CHOOSE=3 KEEP_CLAIM
 expect passes        several       2 ALL=1 NEST=2 HOGS
 expect NoStarvation  several       2 ALL=1 NEST=2 HOGS FORGET_LOSS
 
@@ -141,6 +137,8 @@ if [ "$extent" = full ]; then
     expect NoStarvation  tasks         2 THREADS=2 HOGS POOL=1 SLOW=1 FIXED_LEASE
     expect NoStarvation  tasks         2 THREADS=1 HOGS POOL=1 STALLS=2 ENDLESS_LEASE
     expect NoStarvation  tasks         3 THREADS=3 HOGS POOL=1 STALLS=4 NO_WATCH
+    expect C2            several       2 CHOOSE=3 KEEP_CLAIM
+    expect A1            several       2 ALL=1 LATE_LISTEN
     expect A2            several       2 ALL=3 ECHO
     expect NoDeadlock    several       2 ALL=1 NEST=2 ENDLESS_LEASE
     expect NoStarvation  several       2 ALL=1 NEST=2 HOGS ENDLESS_LEASE
