@@ -146,9 +146,9 @@ if [ "$extent" = full ]; then
     expect NoStarvation  several       2 ALL=3 HOGS IGNORE_AGE
     expect C1            several       2 CHOOSE=1 GO_ON
     expect C2            several       2 CHOOSE=1 STAY_IN_LINE
+    expect NoIdleDelay   tasks         3 FUTURES=3 THREADS=4 STALLS=2 FAIR KEEP_STALLS
 
-    # These two faults are not planted. The engine has them, as the heads of the models explain.
-    expect NoIdleDelay   tasks         3 FUTURES=3 THREADS=4 STALLS=2 FAIR
+    # This is not planted. It is a limit of `when_all`, which the head of the model explains.
     expect NoStarvation  several       2 ALL=1 NEST=2 HOGS EITHER_ORDER
 
     optimize=-O2 limits='-m5000000 -w25'
@@ -177,12 +177,12 @@ if [ "$extent" = full ]; then
     expect passes        tasks         3 LOOP=3 THREADS=4 TIMEOUTS SLOW=3
     expect passes        tasks         3 LOOP=3 THREADS=4 TIMEOUTS FAIR
     expect passes        tasks         3 FUTURES=7 STALLS=6
-    expect passes        tasks         3 FUTURES=3 THREADS=4 STALLS=2 ANYONE_ENDS_STALLS
+    expect passes        tasks         3 FUTURES=3 THREADS=4 STALLS=2 FAIR
     expect passes        tasks         3 LOOP=3 THREADS=4 HOGS POOL=1 SLOW=1
     expect passes        tasks         3 LOOP=7 HOGS POOL=2 SLOW=1
     expect passes        tasks         3 THREADS=3 HOGS POOL=1 STALLS=4
     expect passes        tasks         3 FUTURES=7 HOGS POOL=1 STALLS=4
-    expect passes        tasks         3 FUTURES=3 THREADS=4 HOGS POOL=1 STALLS=2 ANYONE_ENDS_STALLS
+    expect passes        tasks         3 FUTURES=3 THREADS=4 HOGS POOL=1 STALLS=2
     expect passes        several       2 ALL=1 CHOOSE=2
     expect passes        several       2 ALL=3 TIMEOUTS
     expect passes        several       3 ALL=1 NEST=2 TIMEOUTS EITHER_ORDER

@@ -15,10 +15,6 @@
  *          -DSTALLS   tasks that may never be polled again, whenever they are pending without a permit
  * With -DTIMEOUTS a task may be dropped whenever it is pending.
  *
- * In the engine only a future ends the turn of a stalled future. So if a thread ends a stalled future's
- * claim after the watchdog has reported it, an older future is left behind the late turn with no timer.
- * With -DANYONE_ENDS_STALLS the thread ends that turn too.
- *
  * Faults:  -DKEEP_TURN      a task that is dropped does not pass its turn or its claim on
  *          -DFORGET_RETEST  a round does not learn that a turn or a claim has ended
  *          -DSECOND_TURN    an executor is given a turn for each eligible task
@@ -27,6 +23,7 @@
  *          -DENDLESS_LEASE  a claim never lapses
  *          -DNO_WATCH       a round does not tell those whom a claim holds back to watch it
  *          -DNO_WATCHDOG    nobody notices a future that is not polled
+ *          -DKEEP_STALLS    only a future ends the turn of a stalled future
  *          -DBARGE          a fair region is kept only for a waiter that has lost
  */
 
@@ -138,10 +135,10 @@ inline next_look() {
 #define LAPSED_CLAIM  (oldest(claims) & expired)
 #endif
 
-#ifdef ANYONE_ENDS_STALLS
-#define ENDS_STALLS  true
-#else
+#ifdef KEEP_STALLS
 #define ENDS_STALLS  has(FUTURES, ME)
+#else
+#define ENDS_STALLS  true
 #endif
 #define STALLED_TURN  (ENDS_STALLS -> oldest(turns & FUTURES) & expired & overdue : 0)
 

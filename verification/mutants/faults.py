@@ -354,6 +354,13 @@ FAULTS = {
         "suite",
         "a_stalled_choice_that_is_woken_twice",
     ),
+    "order: only a sleeper ends a stalled turn": (
+        "engines/relay/claims.rs",
+        "if stalled().is_some() {",
+        "if sleeper.is_some_and(|it| it.is_on_heap) && stalled().is_some() {",
+        "suite",
+        "a_thread_that_ends_the_claim_of_a_stalled_future",
+    ),
     "fair: the first eligible group goes, and not the oldest": (
         "engines/relay/round.rs",
         "self.relay.is_fair() && line.oldest_sleeper() != found",

@@ -375,6 +375,19 @@ fn a_stalled_choice_that_is_woken_twice_holds_up_no_other_future_for_good() {
 }
 
 #[test]
+fn a_thread_that_ends_the_claim_of_a_stalled_future_leaves_no_older_future_behind() {
+    let pool = Pool::fair(0);
+    watched(|| {
+        thread::scope(|threads| {
+            let older = waiter(threads, &pool, || block_on(pool.when_async(|it| *it == 2)).is_ok());
+            let _never_polled = Task::waiting(take(&pool, Options::new()));
+            threads.spawn(|| (give(&pool), give(&pool)));
+            assert!(older.join().unwrap());
+        });
+    });
+}
+
+#[test]
 fn a_choice_that_gives_up_waits_for_no_guard_but_its_own() {
     let (pool, token) = (&Pool::new(0), &CancelToken::new());
     let (has_returned, is_armed) = (&Event::default(), &AtomicBool::new(false));

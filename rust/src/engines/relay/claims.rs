@@ -154,10 +154,10 @@ impl<'q> Line<'q> {
         own.into_iter().chain(stalled).fold(watched, Deadline::min)
     }
 
-    /// Ends what has lapsed of the claims, and of the turns that the tasks of `executor` rely on. Returns
-    /// whether there was any. If it is a `sleeper` that finds a future stalled, others may have stopped
-    /// too, so they are all sent away. Those that are alive come back to their places.
-    pub(super) fn end_lapsed(self, executor: Executor, sleeper: Option<Node<'q>>) -> bool {
+    /// Ends the claims that have lapsed, and the turns of futures that have stalled. Returns whether there
+    /// was any. If it is a `sleeper` that finds a future stalled, others may have stopped too, so they are
+    /// all sent away. Those that are alive come back to their places.
+    pub(super) fn end_lapsed(self, sleeper: Option<Node<'q>>) -> bool {
         let own = || sleeper.filter(|node| node.queued.position.get() == Position::Claim);
         let has_lapsed = |claim: &Node<'q>| lease_end(*claim).has_passed();
         let mut any = false;
@@ -174,7 +174,7 @@ impl<'q> Line<'q> {
         }
         let is_stalled = |turn: &Node<'q>| after_waking(*turn, STALL.max(turn.lease)).has_passed();
         let stalled = || self.oldest_turn(Executor::FUTURES).filter(is_stalled);
-        if executor == Executor::FUTURES && stalled().is_some() {
+        if stalled().is_some() {
             any = true;
             std::iter::from_fn(stalled).for_each(|turn| _ = self.remove(turn));
             if sleeper.is_some() {

@@ -251,7 +251,7 @@ impl Relay {
                     passed
                         .inspect(|it| polling_threads::note_going_ahead(it.info.since, it.losses));
                     (Some(take()), Due::Nothing)
-                } else if line.end_lapsed(call.options.executor, None) {
+                } else if line.end_lapsed(None) {
                     (None, Due::Retest)
                 } else {
                     (Some(None), Due::Nothing)

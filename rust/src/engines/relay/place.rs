@@ -143,7 +143,7 @@ impl<'r> Place<'r> {
         }
         self.next_look = relay.change_line(call.occupancy, call.host, |line| {
             let node = ticket.node(line);
-            let has_lapsed = line.end_lapsed(node.executor, Some(node));
+            let has_lapsed = line.end_lapsed(Some(node));
             (line.next_look(node), if has_lapsed { Due::Retest } else { Due::Nothing })
         });
     }
