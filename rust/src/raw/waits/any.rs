@@ -72,8 +72,7 @@ impl Any {
             let ending = match self.stage {
                 Stage::ForBusyArm(wait) => ready!(self.wait_for_busy_arm(wait, arms, cx)),
                 Stage::Looking => self
-                    .open_arms()
-                    .find_map(|it| self.note(it, arms[it].try_now(cx)))
+                    .with_each(|index| arms[index].try_now(cx))
                     .or_else(|| self.line_up(arms, cx, None)),
                 Stage::InEveryLine => {
                     self.stage = Stage::Chosen(ready!(self.find_news(arms, cx)));
@@ -93,10 +92,18 @@ impl Any {
         }
     }
 
-    fn open_arms(&self) -> impl Iterator<Item = usize> + use<> {
-        let open: Vec<_> =
-            self.order.arms().filter(|&index| !self.has_dropped_out[index]).collect();
-        open.into_iter()
+    fn open_arms(&self) -> impl Iterator<Item = usize> {
+        self.order.arms().filter(|&index| !self.has_dropped_out[index])
+    }
+
+    /// Takes a `step` with each open arm, until one gives the call's ending.
+    fn with_each(
+        &mut self,
+        mut step: impl FnMut(usize) -> Poll<Result<(), Ended>>,
+    ) -> Option<Ending> {
+        self.order.arms().find_map(|index| {
+            (!self.has_dropped_out[index]).then(|| self.note(index, step(index)))?
+        })
     }
 
     fn may_wait(&self, cx: &Context<'_, impl Host>) -> bool {
@@ -150,9 +157,11 @@ impl Any {
             return None;
         }
         self.watched.iter().for_each(|watched| watched.waits_for_guard(arms[0].region));
-        self.open_arms().filter(|&index| Some(index) != in_line).find_map(|index| {
-            let failure = arms[index].line_up(cx).err()?;
-            self.note(index, Poll::Ready(Err(failure)))
+        self.with_each(|index| {
+            if Some(index) != in_line {
+                arms[index].line_up(cx)?;
+            }
+            Poll::Pending
         })
     }
 
