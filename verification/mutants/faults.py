@@ -67,8 +67,9 @@ FAULTS = {
     ),
     "relay: an heir skips its re-test": (
         "engines/relay/entering.rs",
-        "let tested = call.test(&hold);",
-        "let tested = call.test(&hold).map(|passes| passes || attempt.woken.is_some());",
+        "let hold = self.take(call, attempt)?;\n        let tested = call.test(&hold);",
+        "let (heir, hold) = (attempt.heir, self.take(call, attempt)?);"
+        "let tested = call.test(&hold).map(|passes| passes || heir);",
         "loom",
         "an_heir_against_a_thread_that_overtakes::relay",
     ),
@@ -235,8 +236,8 @@ FAULTS = {
     ),
     "all: a kept baton is never let go": (
         "engines/rem/place.rs",
-        "Some((baton, lease.start()))",
-        "Some((baton, Deadline::NEVER))",
+        "|baton| (baton, lease.start())",
+        "|baton| (baton, Deadline::NEVER)",
         "loom",
         "all_against_entries_that_nest::rem",
     ),

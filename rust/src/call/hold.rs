@@ -12,6 +12,7 @@
 
 use std::marker::PhantomData;
 
+use super::host::Runtime;
 use super::mode::{Mode, Role};
 use super::occupancy::Occupancy;
 
@@ -69,9 +70,9 @@ impl<'r> Hold<'r> {
         }
     }
 
-    /// Passes the hold to a task, which may move to another thread unless it is `pinned`.
-    pub(crate) fn give_to_task(self, pinned: bool) {
-        self.occupancy.give_to_task(self.mode, pinned);
+    /// Passes the hold to a task, which stays on this thread unless it is a native one.
+    pub(crate) fn give_to_task(self, runtime: Runtime) {
+        self.occupancy.give_to_task(self.mode, runtime != Runtime::NATIVE);
     }
 
     /// The same proof, for as long as `occupancy`, which is its own, is borrowed.

@@ -123,9 +123,7 @@ impl<'r> Place<'r> {
         match self {
             InLine(place) => place.claim(call, is_awaited),
             Visiting(place) if is_awaited => place.await_baton(call),
-            Visiting(place) => place.listen(call, None).map(|()| {
-                hold.take().into_iter().for_each(|baton| place.keep(baton, lease(call)));
-            }),
+            Visiting(place) => place.listen_and_keep(call, hold, lease(call)),
             Blocking(_) => Ok(()),
         }
     }

@@ -5,14 +5,9 @@
 use super::entry::test;
 use super::region::RawRegion;
 use crate::call::{
-    Error, Goal, Hold, Host, Mode, Outcome, RawOptions, Request, Role, Runtime, polling_threads,
+    Error, Goal, Hold, Host, Mode, Outcome, RawOptions, Request, Role, polling_threads,
 };
 use crate::watch;
-
-pub(super) fn give_to_task(hold: Hold<'_>, host: &impl Host) {
-    // A runtime's tasks stay on their loop's thread.
-    hold.give_to_task(host.runtime() != Runtime::NATIVE);
-}
 
 impl RawRegion {
     /// Enters for a task if that can be done at once, with no [`TaskWait`](super::TaskWait). `None` means that
@@ -43,7 +38,7 @@ impl RawRegion {
         let test = || unsafe { test(request, &hold) };
         let tested = if self.occupancy.is_closed() { Some(false) } else { test() };
         if tested == Some(true) {
-            give_to_task(hold, host);
+            hold.give_to_task(host.runtime());
             return Some(Ok(Outcome::Inside));
         }
         engine.leave(hold, false, host);
@@ -77,7 +72,7 @@ impl RawRegion {
     /// The engine is `relay`.
     pub unsafe fn pass_to_task(&self, mode: Mode, host: &impl Host) {
         // SAFETY: the caller's promise.
-        give_to_task(unsafe { Hold::new(&self.occupancy, mode) }, host);
+        unsafe { Hold::new(&self.occupancy, mode) }.give_to_task(host.runtime());
         watch::pass_on(self);
     }
 

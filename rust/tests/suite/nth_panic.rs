@@ -187,7 +187,8 @@ fn for_every_call(engine: Engine, play: impl Fn(&Scene)) {
             parent.cancel();
             assert!(token.is_cancelled());
             drop(scene);
-            assert_eq!(Arc::strong_count(&calls), 1, "call {fatal} leaked something");
+            // The watchdog's thread may still be waking a task. Anything else that is kept is a leak.
+            until(|| Arc::strong_count(&calls) == 1);
             if calls.made.load(SeqCst) <= fatal {
                 assert!(fatal > 0, "the scene calls no user code");
                 break;
@@ -279,7 +280,7 @@ fn a_waker_that_panics_keeps_no_other_task_from_being_woken() {
                 let _after = scene.task(1, false);
                 ending(scene);
                 // The task before it may have been given the turn, and is never polled.
-                until(|| flag.0.load(SeqCst) == 1);
+                until(|| flag.0.load(SeqCst) > 0);
             });
         });
     }

@@ -128,9 +128,17 @@ impl<'r> Place<'r> {
         if call.is_shut_out() { Err(Error::Closed) } else { Ok(()) }
     }
 
-    /// Keeps the region for the call, for `lease` at most.
-    pub(crate) fn keep(&mut self, baton: Hold<'r>, lease: Timeout) {
-        self.kept = Some((baton, lease.start()));
+    /// Keeps the region for `lease` at most, if the call has its baton or can get that at once.
+    pub(crate) fn listen_and_keep(
+        &mut self,
+        call: &mut Call<'r, '_, impl Host>,
+        hold: &mut Option<Hold<'r>>,
+        lease: Timeout,
+    ) -> Result<(), Error> {
+        let baton = hold.take().or_else(|| self.take(call));
+        let listened = self.listen(call, None);
+        self.kept = baton.map(|baton| (baton, lease.start()));
+        listened
     }
 
     /// Sleeps until it has the baton, which it keeps, or until the alarm or the call's deadline.
@@ -139,7 +147,7 @@ impl<'r> Place<'r> {
         let mut visit = Call { request: Erased::UNGUARDED, options, ..*call };
         if let Ok(baton) = self.rem.wait(&mut visit, Start::Outside) {
             self.awaits = Awaits::Nothing;
-            self.keep(baton, lease);
+            self.kept = Some((baton, lease.start()));
         }
         call.seniority = visit.seniority;
     }

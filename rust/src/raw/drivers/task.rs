@@ -10,7 +10,6 @@ use crate::call::{
     Driver, Ended, Error, Host, Native, Outcome, RawOptions, Request, Runtime, Span, Subscription,
     WakerSlot, polling_threads,
 };
-use crate::raw::task_holds::give_to_task;
 use crate::raw::waits::{Context, check_region};
 use crate::wait::Deadline;
 use crate::watch::{self, SeveralWatched};
@@ -216,7 +215,7 @@ impl<R, B: Borrow<WakerSlot>> TaskWait<R, B> {
     fn finish(&mut self, cx: &Context<'_, impl Host>, ended: Option<Ended>) {
         (self.is_over, self.subscription) = (true, None);
         self.heap.wait.finish(cx, ended, |region, hold| {
-            give_to_task(hold, cx.host);
+            hold.give_to_task(cx.host.runtime());
             watch::entered(region, false);
         });
         self.heap.take_back_requests();
