@@ -98,17 +98,28 @@ impl Records {
     /// Runs `work` on the heap's records of `address`, less those whose hold has moved away.
     #[cold]
     fn on_heap<R>(&self, address: usize, work: impl FnOnce(&mut Stack) -> R) -> R {
-        let mut stacks = self.on_heap.borrow_mut();
-        let mut stack = stacks.remove(&address).unwrap_or_default();
-        stack.retain(|(_, moved)| !moved.as_ref().is_some_and(Moved::is_set));
+        let mut stack = self.take_stack(address);
         let result = work(&mut stack);
+        self.put_back(address, stack);
+        result
+    }
+
+    #[inline(never)]
+    fn take_stack(&self, address: usize) -> Stack {
+        let mut stack = self.on_heap.borrow_mut().remove(&address).unwrap_or_default();
+        stack.retain(|(_, moved)| !moved.as_ref().is_some_and(Moved::is_set));
+        stack
+    }
+
+    #[inline(never)]
+    fn put_back(&self, address: usize, stack: Stack) {
+        let mut stacks = self.on_heap.borrow_mut();
         if !stack.is_empty() {
             stacks.insert(address, stack);
         } else if stacks.is_empty() {
             *stacks = BTreeMap::new();
         }
         self.overflows.set(!stacks.is_empty());
-        result
     }
 
     #[inline(always)]

@@ -141,6 +141,14 @@ unsafe impl<P: Deref<Target: Request>> Request for Lent<P> {
         unsafe { self.0.evaluate() }
     }
 
+    fn predicate(&self) -> Option<Predicate> {
+        self.0.predicate()
+    }
+
+    fn field(&self) -> Option<NonNull<i64>> {
+        self.0.field()
+    }
+
     fn identity(&self) -> Identity {
         self.0.identity()
     }

@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use super::region::RawRegion;
+use super::sorting::in_order;
 use crate::call::{Driver, Goal, Mode, Relation, Role, Span, WaiterInfo};
 use crate::sys;
 use crate::watch::{AsText, RegionName};
@@ -44,8 +45,10 @@ impl RawRegion {
     /// not wait for the region.
     pub fn dump(&self, describe: &impl Describe) -> String {
         let mut waiters = Vec::new();
-        self.engine_ref().for_each_waiter(|waiter| waiters.push((*waiter, describe.keep(waiter))));
-        waiters.sort_unstable_by_key(|(waiter, _)| waiter.since);
+        self.engine_ref()
+            .for_each_waiter(|waiter| waiters.push(Some((*waiter, describe.keep(waiter)))));
+        let order =
+            in_order(&mut waiters.iter().flatten().map(|(waiter, _)| (false, waiter.since)));
         let thread = |id| AsText(&describe.thread(sys::thread_handle(id))).to_string();
         let source = |guard| AsText(&describe.guard(guard)).to_string();
 
@@ -70,7 +73,7 @@ impl RawRegion {
         );
 
         let now = sys::now();
-        for (waiter, guard) in waiters {
+        for (waiter, guard) in order.into_iter().filter_map(|index| waiters[index].take()) {
             let who = if waiter.driver == Driver::Thread { "" } else { "a task on " };
             let millis = now.saturating_sub(waiter.since) / 1_000_000;
             let to = if waiter.mode == Mode::Read { "read" } else { "enter" };

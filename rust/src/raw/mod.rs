@@ -17,6 +17,7 @@ mod region;
 mod several;
 mod shared;
 mod slow_entry;
+mod sorting;
 mod task_holds;
 mod waits;
 

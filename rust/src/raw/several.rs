@@ -116,7 +116,7 @@ unsafe fn enter_all_slowly(
     options: &RawOptions<'_>,
     host: &impl Host,
 ) -> Result<Result<(), Ended>, Error> {
-    let (in_order, each) = (in_taking_order(regions.to_vec())?, regions.iter().copied());
+    let (in_order, each) = (in_taking_order(regions)?, regions.iter().copied());
     each.clone().try_for_each(|region| check_region(region, false))?;
     let (call, options) = (Spinning::begin(each.clone()), options.starting_now());
     Ok(options.using_token(|| {
@@ -128,9 +128,12 @@ unsafe fn enter_all_slowly(
         spun.unwrap_or_else(|| {
             let plan = Plan::All(in_order, Lent(request));
             let (watched, false_at) = guard.into_parts();
-            let begun = Begun { order: None, watched, false_at };
+            let (begun, mut call) = (Begun { order: None, watched, false_at }, Some(call));
             // SAFETY: the caller's promise.
-            unsafe { drivers::wait_on_heap(plan, begun, (role, options), host, || drop(call)) }.1
+            unsafe {
+                drivers::wait_on_heap(plan, begun, (role, options), host, &mut || drop(call.take()))
+            }
+            .1
         })
     }))
 }
@@ -241,10 +244,16 @@ unsafe fn choose_slowly<'r, R: Request + Copy>(
         let at_once = (spins && looks_at_once).then(|| attempt(exits(call.0.clone()))).flatten();
         at_once.or_else(|| spins.then(|| call.spin(&options, host, attempt))?).unwrap_or_else(
             || {
-                let plan = Plan::Any((0..order.arms().count()).map(arm).collect());
+                let arms: Vec<_> = (0..order.arms().count()).map(arm).collect();
+                let plan = Plan::Any(arms.iter().map(|it| (it.0, Lent(&it.1 as _))).collect());
                 let begun = Begun { order: Some(order), watched, false_at: None };
+                let mut call = Some(call);
                 // SAFETY: the caller's promise.
-                unsafe { drivers::wait_on_heap(plan, begun, (role, options), host, || drop(call)) }
+                unsafe {
+                    drivers::wait_on_heap(plan, begun, (role, options), host, &mut || {
+                        drop(call.take())
+                    })
+                }
             },
         )
     })

@@ -121,7 +121,6 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
     /// Each request was made for its regions, which can all be waited for with this kind of bell. They
     /// outlive the wait, unless it is forgotten. Any thread may drop the bell, and the requests other
     /// than a joint one. If those borrow anything but their region's state, the wait outwaits leavers.
-    #[inline(always)]
     pub(super) unsafe fn new(
         plan: Plan<'_, R>,
         options: &RawOptions<'_>,
@@ -144,7 +143,7 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
                 (Few::Many(regions), Few::Many(requests), Vec::new())
             }
             Plan::All(regions, guard) => {
-                (Few::Many(in_taking_order(regions)?), Few::Many(Vec::new()), vec![guard])
+                (Few::Many(in_taking_order(&regions)?), Few::Many(Vec::new()), vec![guard])
             }
         };
         let lent = Arc::new(Lent { watched: OnceLock::new(), requests, bell });
@@ -185,7 +184,7 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
 /// # Safety
 ///
 /// As for [`HeapWait::new`], and the owner keeps `watched` alive.
-#[inline(always)]
+#[inline]
 unsafe fn entries(
     regions: &[&'static RawRegion],
     mut requests: Few<Erased<'static>>,

@@ -9,7 +9,7 @@ use std::task::Poll;
 
 use super::heap::{Begun, Bell, HeapWait, Plan};
 use crate::call::{
-    Call, Ended, Executor, Hold, Host, RawOptions, RawToken, Request, Role, Start, Wake,
+    Call, Ended, Executor, Hold, Host, Lent, RawOptions, RawToken, Request, Role, Start, Wake,
 };
 use crate::engines::{Place, StackRoom};
 use crate::raw::region::RawRegion;
@@ -101,12 +101,13 @@ pub(crate) fn wait_on_stack<'r>(
 /// # Safety
 ///
 /// Each request was made for its regions, which have been checked. This thread is fit to evaluate it.
-pub(crate) unsafe fn wait_on_heap<R: Request + Copy>(
-    plan: Plan<'_, R>,
+#[inline(never)]
+pub(crate) unsafe fn wait_on_heap(
+    plan: Plan<'_, Lent<&dyn Request>>,
     begun: Begun,
     (role, options): (Role, RawOptions<'_>),
     host: &impl Host,
-    once_counted: impl FnOnce(),
+    once_counted: &mut dyn FnMut(),
 ) -> (usize, Result<(), Ended>) {
     // Nobody can rely on a thread that may go off to run signal handlers.
     let executor = match host.interrupt_interval(false) {

@@ -6,6 +6,7 @@ use std::cell::Cell;
 
 use crate::call::{Ended, Erased, Error, Goal, Hold, Mode, RawOptions, Role};
 use crate::raw::region::RawRegion;
+use crate::raw::sorting::in_order;
 use crate::watch::SeveralWatched;
 
 /// How many regions one call can name. Each of its attempts visits them all.
@@ -36,8 +37,10 @@ pub(crate) fn check_region(region: &RawRegion, is_task: bool) -> Result<(), Erro
 /// `regions` in the order in which every call takes them, unless one is named twice. Those that can only
 /// be claimed by holding them come last.
 #[inline(never)]
-pub(crate) fn in_taking_order(mut regions: Vec<&RawRegion>) -> Result<Vec<&RawRegion>, Error> {
-    regions.sort_unstable_by_key(|it| (!it.engine_ref().has_line(), it.occupancy.address()));
+pub(crate) fn in_taking_order<'r>(regions: &[&'r RawRegion]) -> Result<Vec<&'r RawRegion>, Error> {
+    let key = |it: &&RawRegion| (!it.engine_ref().has_line(), it.occupancy.address() as u64);
+    let order = in_order(&mut regions.iter().map(key));
+    let regions: Vec<_> = order.into_iter().map(|index| regions[index]).collect();
     let has_twins = regions.windows(2).any(|pair| std::ptr::eq(pair[0], pair[1]));
     if has_twins { Err(Error::Invalid) } else { Ok(regions) }
 }

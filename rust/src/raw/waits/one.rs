@@ -148,6 +148,7 @@ impl<'r> One<'r> {
     }
 
     /// Gives up its hold, with no body run.
+    #[inline(never)]
     pub(super) fn let_go(&mut self, cx: &Context<'_, impl Host>) {
         if let Some(hold) = self.hold.take() {
             self.region.engine_ref().leave(hold, false, cx.host);
