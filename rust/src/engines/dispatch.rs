@@ -158,6 +158,12 @@ impl<'a> EngineRef<'a> {
         }
     }
 
+    /// The engine, if a thread is to spin on it before it makes a wait. The others spin as they wait.
+    #[inline]
+    pub(crate) fn to_spin_on(self, host: &impl Host) -> Option<&'a Relay> {
+        if let Self::Relay(relay) = self { relay.may_spin(host).then_some(relay) } else { None }
+    }
+
     /// Blocks until the call is inside with its guard true, or until its deadline.
     pub(super) fn wait<'r>(
         self,

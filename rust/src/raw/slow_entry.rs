@@ -1,5 +1,7 @@
 //! A thread's call on one region that does not get in at once: what is checked and tried before it waits.
 
+use std::ops::ControlFlow::{Break, Continue};
+
 use super::drivers;
 use super::region::RawRegion;
 use super::waits::{Inside, Kind};
@@ -63,8 +65,35 @@ impl RawRegion {
                 }
             }
         };
-        let (hold, result) = drivers::wait_on_stack(self, &call, start, Kind::One);
-        result.map(|()| hold.expect("it has entered"))
+        call.options.using_token(|| self.spin_or_wait(&call, start))
+    }
+
+    /// Most waits end while they spin, so the rest of a wait is not made before it is needed.
+    fn spin_or_wait<'r>(
+        &'r self,
+        call: &Call<'r, '_, impl Host>,
+        start: Start<'r>,
+    ) -> Result<Hold<'r>, Ended> {
+        let options = &call.options.starting_now();
+        let call = Call { options, deadline: options.deadline, ..*call };
+        let engine = self.engine_ref().to_spin_on(call.host);
+        let count_out = || engine.iter().for_each(|_| self.occupancy.end_wait(false));
+        let spun = match engine.inspect(|_| self.occupancy.begin_wait()) {
+            Some(engine) => engine.spin(&call, start),
+            None => Continue(start),
+        };
+        match spun {
+            Break(result) => {
+                let result = result.map_err(|ended| self.before_answering(ended));
+                count_out();
+                result
+            }
+            Continue(start) => {
+                let (hold, result) =
+                    drivers::wait_on_stack(self, &call, (start, Kind::One), &count_out);
+                result.map(|()| hold.expect("it has entered"))
+            }
+        }
     }
 
     /// A wait from inside. It always comes back with the region.
@@ -86,8 +115,9 @@ impl RawRegion {
         if tested != Ok(false) {
             return (hold, tested.map(drop));
         }
-        let (start, kind) = (Start::SteppingOut(hold), Kind::Inside(Inside::default()));
-        let (hold, result) = drivers::wait_on_stack(self, &call, start, kind);
+        let wait = (Start::SteppingOut(hold), Kind::Inside(Inside::default()));
+        let (hold, result) =
+            options.using_token(|| drivers::wait_on_stack(self, &call, wait, &|| ()));
         (hold.expect("it always comes back"), result)
     }
 

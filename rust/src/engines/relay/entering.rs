@@ -1,5 +1,6 @@
 //! The one way in for a call that has to wait: take the region and test the guard, or else join the line.
 
+use std::ops::ControlFlow;
 use std::task::Poll;
 
 use super::duty::Due;
@@ -30,6 +31,8 @@ pub(super) struct Attempt<'r> {
     hold: Option<Hold<'r>>,
     /// It holds the baton, and has run a body.
     changed: bool,
+    /// It waits from inside, and has yet to give the region up.
+    steps_out: bool,
     /// It is a writer that holds a share, and found its guard true.
     blocked: bool,
 }
@@ -39,6 +42,7 @@ type Tested<'r> = Option<Result<Hold<'r>, Ended>>;
 
 impl<'r> Attempt<'r> {
     fn new(start: Start<'r>, woken: Option<Verdict>) -> Self {
+        let steps_out = matches!(start, Start::SteppingOut(_));
         let (changed, hold) = match start {
             Start::Outside => (false, None),
             Start::GuardFalse(hold) => (false, Some(hold)),
@@ -46,7 +50,7 @@ impl<'r> Attempt<'r> {
         };
         let heir = woken == Some(Verdict::Heir);
         let invited = matches!(woken, Some(Verdict::Invited | Verdict::Expected));
-        Self { heir, invited, hold, changed, ..Self::default() }
+        Self { heir, invited, hold, changed, steps_out, ..Self::default() }
     }
 
     /// The notes after a call in `mode` takes the region, and the mode that it takes it in, if it may.
@@ -118,12 +122,11 @@ impl<'r> Place<'r> {
         mut attempt: Attempt<'r>,
     ) -> Poll<Result<Hold<'r>, Ended>> {
         let relay = self.relay;
-        // A holder from the same runtime cannot run while this thread spins with the host's lock. And
-        // whoever spins has no place in line, which a fair region has promised.
-        if call.host.runtime() == Runtime::NATIVE && !relay.is_fair() {
+        if relay.may_spin(call.host) {
             let spun = match call.options.driver {
-                Driver::Thread if self.is_on_heap() || call.seniority.since.is_some() => None,
-                Driver::Thread => relay.spin_as_thread(call, &mut attempt),
+                Driver::Thread if attempt.steps_out => relay.spin_as_thread(call, &mut attempt),
+                // It has spun before its wait was made.
+                Driver::Thread => None,
                 _ => relay.spin_as_task(call, &mut attempt),
             };
             if let Some(result) = spun {
@@ -286,7 +289,28 @@ impl Relay {
         }
     }
 
+    /// A holder from the same runtime cannot run while this thread spins with the host's lock. And
+    /// whoever spins has no place in line, which a fair region has promised.
+    pub(crate) fn may_spin(&self, host: &impl Host) -> bool {
+        host.runtime() == Runtime::NATIVE && !self.is_fair()
+    }
+
+    /// What a thread does before it makes a wait. If that ends nothing, it says where the wait starts.
+    #[inline]
+    pub(crate) fn spin<'r>(
+        &self,
+        call: &Call<'r, '_, impl Host>,
+        start: Start<'r>,
+    ) -> ControlFlow<Result<Hold<'r>, Ended>, Start<'r>> {
+        let mut attempt = Attempt::new(start, None);
+        match self.spin_as_thread(call, &mut attempt) {
+            Some(result) => ControlFlow::Break(result),
+            None => ControlFlow::Continue(attempt.hold.map_or(Start::Outside, Start::GuardFalse)),
+        }
+    }
+
     /// Tries for a short while without standing in line, if that is likely to pay.
+    #[inline(never)]
     fn spin_as_thread<'r>(
         &self,
         call: &Call<'r, '_, impl Host>,

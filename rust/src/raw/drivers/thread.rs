@@ -77,21 +77,21 @@ fn run<'r>(
 }
 
 /// Waits for the one region of `call`, without allocating. It gives the hold that it ends with.
+/// `once_counted` is called when the region counts the wait as a call.
 #[inline(never)]
 pub(crate) fn wait_on_stack<'r>(
     region: &'r RawRegion,
     call: &Call<'r, '_, impl Host>,
-    start: Start<'r>,
-    kind: Kind<'r>,
+    (start, kind): (Start<'r>, Kind<'r>),
+    once_counted: &dyn Fn(),
 ) -> (Option<Hold<'r>>, Result<(), Ended>) {
     let (mut room, mut held) = (StackRoom::new(), None);
     // SAFETY: `run` ends the place.
     let place = unsafe { Place::on_stack(region.engine_ref(), &mut room) };
     let mut wait = Wait::new(Few::One(One::new(region, call.request, place, start)), kind);
-    let (_, result) = call.options.using_token(|| {
-        let keep = |_, hold: Hold<'_>| held = Some(hold.of_same_region(call.occupancy));
-        run(&mut wait, call.options.starting_now(), call.host, None, keep)
-    });
+    once_counted();
+    let keep = |_, hold: Hold<'_>| held = Some(hold.of_same_region(call.occupancy));
+    let (_, result) = run(&mut wait, call.options.starting_now(), call.host, None, keep);
     (held, result)
 }
 

@@ -103,6 +103,7 @@ impl<'r> One<'r> {
     }
 
     /// Enters if that takes no waiting, and otherwise does nothing.
+    #[inline(never)]
     pub(super) fn try_now(&mut self, cx: &Context<'_, impl Host>) -> Poll<Result<(), Ended>> {
         let passes = self.at_place(cx, |place, call, hold| {
             *hold = place.take(call);
@@ -119,23 +120,28 @@ impl<'r> One<'r> {
     }
 
     /// Waits at its place without entering.
+    #[inline(never)]
     pub(super) fn line_up(&mut self, cx: &Context<'_, impl Host>) -> Result<(), Ended> {
         self.at_place(cx, |place, call, _| place.line_up(call))
     }
 
+    #[inline(never)]
     pub(super) fn has_news(&mut self, cx: &Context<'_, impl Host>) -> bool {
         self.at_place(cx, |place, call, _| place.has_news(call))
     }
 
+    #[inline(never)]
     pub(super) fn look(&mut self, cx: &Context<'_, impl Host>) {
         self.at_place(cx, |place, call, _| place.look(call));
     }
 
+    #[inline(never)]
     pub(super) fn pause(&mut self, cx: &Context<'_, impl Host>) -> bool {
         self.at_place(cx, |place, call, _| place.pause(call, cx.outwaits_leavers))
     }
 
     /// Leaves the line, but goes on counting as a call that waits.
+    #[inline(never)]
     pub(super) fn withdraw(&mut self, cx: &Context<'_, impl Host>) -> Poll<Result<(), Ended>> {
         self.stop_showing_in_line();
         self.at_place(cx, |place, call, _| place.withdraw(call))
