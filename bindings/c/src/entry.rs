@@ -67,12 +67,12 @@ unsafe fn call(
         let Ok(region) = open(region) else { return WHENLOCK_INVALID };
         match form {
             Form::When(None) | Form::Delegate(None) => WHENLOCK_INVALID,
-            Form::When(Some(body)) => run(region, &condition, Role::Body, options, || body(ctx)),
-            Form::Delegate(Some(body)) if options.mode == Mode::Read => {
-                run(region, &condition, Role::Proxy, options, || body(ctx))
-            }
-            Form::Delegate(Some(body)) => {
+            Form::Delegate(Some(body)) if options.mode == Mode::Write => {
                 status(region.delegate(&Delegated { condition, body, ctx }, options))
+            }
+            Form::When(Some(body)) | Form::Delegate(Some(body)) => {
+                let role = if matches!(form, Form::When(_)) { Role::Body } else { Role::Proxy };
+                run(region, &condition, role, options, || body(ctx))
             }
             Form::Enter => status(region.enter(&condition, Role::Entered, options, &Native)),
             Form::Await => match region.my_hold() {

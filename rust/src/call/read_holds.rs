@@ -14,7 +14,8 @@
 #![allow(unsafe_code, reason = "a thread-local that is read without a call")]
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, DefaultHasher};
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -52,6 +53,10 @@ struct Record {
 /// The records of one address, oldest first.
 type Stack = Vec<(Record, Option<Moved>)>;
 
+type Stacks = HashMap<usize, Stack, BuildHasherDefault<DefaultHasher>>;
+
+const NO_STACKS: Stacks = HashMap::with_hasher(BuildHasherDefault::new());
+
 struct Records {
     in_place: [Cell<Record>; IN_PLACE],
     count: Cell<usize>,
@@ -59,7 +64,7 @@ struct Records {
     overflows: Cell<bool>,
     /// It is freed when it empties. With no destructor, the list works in those of other
     /// thread-locals, and does not keep the library from being unloaded.
-    on_heap: ManuallyDrop<RefCell<BTreeMap<usize, Stack>>>,
+    on_heap: ManuallyDrop<RefCell<Stacks>>,
 }
 
 per_thread! {
@@ -67,7 +72,7 @@ per_thread! {
         in_place: [const { Cell::new(Record { address: 0, serial: 0, role: Role::Proxy }) }; IN_PLACE],
         count: Cell::new(0),
         overflows: Cell::new(false),
-        on_heap: ManuallyDrop::new(RefCell::new(BTreeMap::new())),
+        on_heap: ManuallyDrop::new(RefCell::new(NO_STACKS)),
     };
 }
 
@@ -117,7 +122,7 @@ impl Records {
         if !stack.is_empty() {
             stacks.insert(address, stack);
         } else if stacks.is_empty() {
-            *stacks = BTreeMap::new();
+            *stacks = NO_STACKS;
         }
         self.overflows.set(!stacks.is_empty());
     }

@@ -160,23 +160,32 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
                 Few::Many(requests) => Few::Many(requests.iter().map(unbound).collect()),
             };
             let guard = joint.first().map(unbound);
-            let mut entries = entries(&regions, requests, &lent.watched, (owner, alarm), host);
-            let Begun { order, watched, false_at } = begun;
-            let kind = match guard {
-                Some(guard) => {
-                    Kind::All(Box::new(All::new(JointGuard::resumed(guard, watched, false_at))))
-                }
-                None if span == Span::Any => {
-                    let order = order.unwrap_or_else(|| Rotation::next(entries.len()));
-                    Kind::Any(Box::new(Any::new(&mut entries, order, watched)))
-                }
-                None if is_inside => Kind::Inside(Inside::default()),
-                None => Kind::One,
-            };
-            Wait::new(entries, kind)
+            let entries = entries(&regions, requests, &lent.watched, (owner, alarm), host);
+            match span {
+                Span::One if is_inside => Wait::new(entries, Kind::Inside(Inside::default())),
+                Span::One => Wait::new(entries, Kind::One),
+                _ => wait_for_several(entries, guard, begun),
+            }
         };
         Ok(Self { wait, lent, joint })
     }
+}
+
+/// A choice, unless there is a `guard` over all the regions.
+#[inline(never)]
+fn wait_for_several<'r>(
+    mut entries: Few<One<'r>>,
+    guard: Option<Erased<'r>>,
+    Begun { order, watched, false_at }: Begun,
+) -> Wait<'r> {
+    let kind = match guard {
+        Some(guard) => Kind::All(Box::new(All::new(JointGuard::resumed(guard, watched, false_at)))),
+        None => {
+            let order = order.unwrap_or_else(|| Rotation::next(entries.len()));
+            Kind::Any(Box::new(Any::new(&mut entries, order, watched)))
+        }
+    };
+    Wait::new(entries, kind)
 }
 
 /// An entry for each region. With no `requests`, they wait for their regions only.

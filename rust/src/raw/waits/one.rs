@@ -161,6 +161,7 @@ impl<'r> One<'r> {
         }
     }
 
+    #[inline(never)]
     pub(super) fn leave_line(&mut self, cx: &Context<'_, impl Host>) {
         // It may have to wait for a leaver that is in its guard, but no longer waits for the region.
         if cx.outwaits_leavers && !self.place.needs_sleeper() {
