@@ -192,6 +192,7 @@ pub(super) fn tested_in_line<'a>(call: &Call<'_, 'a, impl Host>) -> Erased<'a> {
 
 impl Relay {
     /// Takes the region if the call may, and tests its guard. The attempt holds nothing yet.
+    #[inline]
     fn take_and_test<'r>(
         &self,
         call: &Call<'r, '_, impl Host>,
@@ -211,6 +212,7 @@ impl Relay {
     }
 
     /// Takes the region and occupies it, if the call may.
+    #[inline]
     pub(super) fn take<'r>(
         &self,
         call: &Call<'r, '_, impl Host>,
@@ -228,9 +230,11 @@ impl Relay {
             true => GATES,
             false => CLAIMED,
         };
-        let hold = match self.state.load() & gates {
-            0 => take_unless(gates),
-            _ => self.take_through_gates(call, attempt, &|| take_unless(0)),
+        let hold = match take_unless(gates) {
+            None if self.state.load() & gates != 0 => {
+                self.take_through_gates(call, attempt, &|| take_unless(0))
+            }
+            taken => taken,
         }?;
         // With the baton, the state says what is due. With a share, the heir has a round to do.
         attempt.heir &= hold.mode() == Mode::Read;

@@ -109,6 +109,7 @@ impl State {
 
     /// Changes the notes as `step` says, and takes the region too if it names a mode. Nothing
     /// happens if it refuses, or if there is no room in that mode.
+    #[inline]
     pub(super) fn update_and_take<'r>(
         &self,
         occupancy: &'r Occupancy,
