@@ -110,6 +110,12 @@ impl RawRegion {
         self.occupancy.note_arrival(true);
     }
 
+    /// A hint that it is being kept for a waiter. Where that takes the baton, it looks like a guard's test.
+    pub(super) fn is_kept_for_a_call(&self) -> bool {
+        let (engine, role) = (self.engine_ref(), self.occupancy.writer().map(|(_, role)| role));
+        engine.is_kept() || !engine.has_line() && role == Some(Role::Proxy)
+    }
+
     /// Does what has to come before a caller hears how its call ended.
     pub(super) fn before_answering(&self, ended: Ended) -> Ended {
         if ended == Error::Closed.into() {

@@ -96,6 +96,26 @@ fn it_never_deadlocks_with_entries_that_nest_in_any_order(engine: Engine) {
 }
 on_both_engines!(it_never_deadlocks_with_entries_that_nest_in_any_order);
 
+#[test]
+fn calls_that_overlap_never_wait_for_each_other_in_a_circle() {
+    use Engine::{Relay, Rem};
+    for engines in [[Rem; 5], [Rem, Relay, Rem, Relay, Rem], [Relay; 5]] {
+        let regions = engines.map(|engine| Region::with_engine(0, engine));
+        let work = |seed: usize| {
+            for round in 0..60 {
+                let pair = [0, 1 + round % 4].map(|step| &regions[(seed + round + step) % 5]);
+                let held = when_all(pair, |_| true).unwrap();
+                // Some bodies outlast a first lease.
+                thread::sleep(Duration::from_micros(if round % 8 == 0 { 2000 } else { 10 }));
+                drop(held);
+                *when_all(regions.each_ref(), |_| true).unwrap()[0] += 1;
+            }
+        };
+        watched(|| thread::scope(|all| (0..6).for_each(|seed| _ = all.spawn(move || work(seed)))));
+        assert_eq!(*regions[0].enter().unwrap(), 6 * 60);
+    }
+}
+
 fn a_true_guard_gets_in_though_no_region_is_ever_left_free(engine: Engine) {
     let regions = [engine, Engine::Relay, engine].map(|engine| Region::with_engine(0, engine));
     let done = AtomicBool::new(false);

@@ -147,6 +147,7 @@ impl<'r> Place<'r> {
         let mut visit = Call { request: Erased::UNGUARDED, options, ..*call };
         if let Ok(baton) = self.rem.wait(&mut visit, Start::Outside) {
             self.awaits = Awaits::Nothing;
+            baton.occupy();
             self.kept = Some((baton, lease.start()));
         }
         call.seniority = visit.seniority;

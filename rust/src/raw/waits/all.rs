@@ -4,7 +4,8 @@
 //!   before it gives that one up.
 //! - A2 (no echo): a call that has only tested gives its regions up as unchanged, which wakes no listener.
 //! - A3 (no deadlock): it waits for one region with no more than claims on the others. Those lapse, and
-//!   an older call goes ahead of them.
+//!   an older call goes ahead of them. A claim on `rem` is its baton and has no age, so where that is
+//!   involved, a call that waits for another's claim makes none itself.
 //! - A4 (no starvation): once it has lost, it claims all its regions. Each time that it has to begin again
 //!   its claims last twice as long, so in the end they outlast any body.
 //! - A5 (readers): beside readers it tests its guard with a share, and keeps them out only if that is true.
@@ -120,12 +121,17 @@ impl<'r> All<'r> {
         // holder may be waiting for the claimed region (A3).
         let renews = has_lost && (has_moved || !entries[awaited].place.has_claim());
         let lapses = entries.iter().map(|one| one.seniority.lapses).max().unwrap_or(0);
+        let in_the_way = entries[awaited].region;
+        let is_behind_a_call = in_the_way.is_kept_for_a_call();
         for (index, one) in entries.iter_mut().enumerate() {
+            let goes_by_age = [in_the_way, one.region].iter().all(|it| it.engine_ref().has_line());
+            let may_claim = goes_by_age || !is_behind_a_call; // A3
             one.seniority.lapses = if renews { lapses } else { one.seniority.lapses };
             let is_awaited = index == awaited;
             let spares_readers = !is_guard_true && one.region.engine_ref().readers() > 0; // A5
             one.look(cx);
-            if has_lost && is_awaited || one.place.has_claim() || renews && !spares_readers {
+            let wants_claim = one.place.has_claim() || renews && !spares_readers;
+            if has_lost && is_awaited || wants_claim && (is_awaited || may_claim) {
                 one.seniority.losses = one.seniority.losses.saturating_add(1);
                 one.at_place(cx, |place, call, hold| place.claim(call, is_awaited, hold))?; // A4
             } else if is_awaited {
