@@ -85,7 +85,7 @@ FAULTS = {
         "notes != 0 || state & UNTESTED == 0",
         "state != u32::MAX",
         "loom",
-        "an_exit_against_two_waiters::relay",
+        "an_arrival_against_a_round_that_finds_nobody",
     ),
     "relay: an heir inherits no duty": (
         "engines/relay/leaver.rs",

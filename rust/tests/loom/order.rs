@@ -129,6 +129,16 @@ fn a_claim_that_is_dropped_lets_the_next_task_in() {
 }
 
 #[test]
+fn an_arrival_against_a_round_that_finds_nobody() {
+    explore(Engine::Relay, 2, |region| {
+        let sleeper = in_line(region, |it| it.when(|n| n.get() == 2).map(drop));
+        let arrival = spawn(region, |it| add(it, 1));
+        add(region, 1).unwrap();
+        assert_eq!((arrival.join(), sleeper.join()), (Ok(()), Ok(())));
+    });
+}
+
+#[test]
 fn a_claim_against_close() {
     explore(Engine::Relay, 2, |region| {
         let mut task = pin!(take_as_task(region));
