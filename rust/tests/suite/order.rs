@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::mpsc;
 use std::task::Poll;
 use std::thread;
 use std::time::Duration;
@@ -109,6 +110,32 @@ fn a_thread_that_polls_tasks_never_waits_for_one() {
         assert_eq!(threads.spawn(try_to_enter).join().unwrap(), Err(Error::Timeout));
     });
     client.enter();
+}
+
+#[test]
+fn a_thread_that_has_polled_a_task_once_does_not_starve_those_of_other_threads() {
+    let pool = &Pool::new(0);
+    let mut client = Task::waiting(take(pool, QUEUED));
+    let ((ask, rounds), (tell, results)) = (mpsc::channel(), mpsc::channel());
+    watched(|| {
+        thread::scope(|threads| {
+            threads.spawn(move || {
+                block_on(take(&Pool::new(1), QUEUED)).unwrap();
+                for () in rounds {
+                    give(pool);
+                    let taken = pool.when_for(has_permit, Duration::ZERO).map(|mut it| *it -= 1);
+                    tell.send(taken.is_ok()).unwrap();
+                }
+            });
+            let mut is_served = move |_| {
+                ask.send(()).unwrap();
+                let was_passed = results.recv().unwrap();
+                assert_eq!(client.poll().is_pending(), was_passed);
+                !was_passed
+            };
+            assert!((0..3 * FEW).any(&mut is_served));
+        });
+    });
 }
 
 #[test]

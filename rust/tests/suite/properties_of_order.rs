@@ -164,13 +164,6 @@ fn a_pool_passes_a_waiter_over_only_until_it_has_lost() {
 }
 
 #[test]
-fn a_thread_that_has_polled_a_task_once_does_not_starve_those_of_other_threads() {
-    let (region, calls) = (Region::default(), clients(1, || (Wait::One, Driver::QueuedFuture)));
-    block_on(Region::new(()).when_async(|()| true)).map(drop).unwrap();
-    assert!(watched(|| passings_over(&region, &calls, 0, 50)) <= 50);
-}
-
-#[test]
 fn a_pool_starves_nobody_in_a_mixed_crowd() {
     for seed in 0..100 {
         let (mut random, region, ways) = (Random(seed), Region::default(), ways());
