@@ -238,8 +238,8 @@ FAULTS = {
         "engines/rem/place.rs",
         "|baton| (baton, lease.start())",
         "|baton| (baton, Deadline::NEVER)",
-        "suite",
-        "it_never_deadlocks_with_entries_that_nest_in_any_order::rem",
+        "loom",
+        "all_against_entries_that_nest::rem",
     ),
     "the alarm is reset after the poll": (
         "raw/drivers/thread.rs",

@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parents[2]
 COPY = ROOT / "build/mutants"
 
 
-def cargo_test(program, *arguments, **more_env):
+def cargo_test(program, *arguments, seconds=0, **more_env):
     # Unoptimised, because building is most of the time. A hang is for the watchdog to find.
     env = {
         **os.environ,
@@ -30,6 +30,7 @@ def cargo_test(program, *arguments, **more_env):
         **more_env,
     }
     command = [
+        *("timeout", "-s", "KILL", str(seconds)),  # 0 is no limit
         "cargo",
         "test",
         "--locked",
@@ -51,7 +52,8 @@ def symptom(file, text, replacement, program, test):
         path.write_text(original.replace(text, replacement))
         built = cargo_test(program, "--no-run")
         assert built.returncode == 0, built.stderr
-        done = cargo_test(program, test, "--", "--nocapture")
+        # Once loom has reported a deadlock, its process can hang on the way out.
+        done = cargo_test(program, test, "--", "--nocapture", seconds=90)
         found = re.search(r"panicked at .*\n(.{1,50})|(hangs)", done.stderr)
         assert found or done.returncode == 0, done.stderr
         return found and (found[1] or found[2])
