@@ -19,11 +19,6 @@ pub(crate) fn cpu_count() -> Option<u32> {
     None
 }
 
-#[cfg(any(not(target_os = "linux"), loom))]
-pub(crate) fn has_small_quota() -> bool {
-    false
-}
-
 /// Has the compiler lay out the branch that calls this away from the usual path.
 #[cold]
 #[inline(always)]

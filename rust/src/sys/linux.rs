@@ -29,6 +29,21 @@ pub(crate) fn wake_all(word: *const AtomicU32) {
     _ = futex(word, FUTEX_WAKE_BITSET | FUTEX_PRIVATE_FLAG, EVERYONE, None, FUTEX_BITSET_MATCH_ANY);
 }
 
+/// How many CPUs the process may run on. Its threads may each be pinned to one, so this counts those
+/// of the calling thread and of the main thread together.
+pub(crate) fn cpu_count() -> Option<u32> {
+    let mut masks = [[0u64; 16]; 2];
+    // SAFETY: each mask is as large as stated.
+    let is_known = keeping_errno(|| unsafe {
+        [0, libc::getpid()].into_iter().zip(&mut masks).all(|(thread, mask)| {
+            libc::syscall(libc::SYS_sched_getaffinity, thread, size_of_val(mask), mask.as_mut_ptr())
+                > 0
+        })
+    });
+    let [own, main] = masks;
+    is_known.then(|| own.iter().zip(main).map(|(own, main)| (own | main).count_ones()).sum())
+}
+
 /// How a sleep on a shared word ended.
 #[cfg(target_env = "gnu")]
 #[derive(Clone, Copy, PartialEq, Eq)]

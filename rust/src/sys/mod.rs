@@ -12,7 +12,7 @@
 //! | `Descriptor` | is something for `poll` to watch, which turns readable at a given time. Windows has none. |
 //! | `keeping_errno` | runs other code, and then restores `errno` or Windows' last error |
 //! | `switch` | says whether an environment variable starts with other than `0`, unless it is unset or empty |
-//! | `cpu_count`, `has_small_quota` | say how much of the processor this process has. Only Linux is asked. |
+//! | `cpu_count` | says how many CPUs this process may use. Only Linux is asked. |
 //!
 //! None of them changes `errno` or Windows' last error, and none is a cancellation point.
 //!
@@ -38,10 +38,6 @@ pub(crate) use priority::Priority;
 mod linux;
 #[cfg(all(target_os = "linux", not(loom)))]
 pub(crate) use linux::*;
-#[cfg(all(target_os = "linux", not(loom)))]
-mod quota;
-#[cfg(all(target_os = "linux", not(loom)))]
-pub(crate) use quota::*;
 
 #[cfg(all(target_os = "freebsd", not(loom)))]
 mod freebsd;

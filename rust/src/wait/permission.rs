@@ -11,7 +11,7 @@ pub(super) const SEATS: u32 = 4;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum Permission {
-    /// `WHENLOCK_SPIN=0` says so, or polling would eat a small CPU quota.
+    /// `WHENLOCK_SPIN=0` says so.
     SleepOnly = 1,
     /// There is one CPU, so nobody can end a wait while the waiter spins.
     Yield,
@@ -40,7 +40,6 @@ impl Permission {
     fn find(known: &AtomicU8) -> Self {
         let found = match sys::cpu_count() {
             _ if sys::switch(c"WHENLOCK_SPIN") == Some(false) => Self::SleepOnly,
-            _ if sys::has_small_quota() => Self::SleepOnly,
             Some(1) => Self::Yield,
             Some(..=SEATS) => Self::Spin,
             _ => Self::SpinSeated,
