@@ -11,6 +11,7 @@
 #include <sys/prctl.h>
 #include <sys/ptrace.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -41,7 +42,7 @@ static void die(void *unused) { (void)unused, state->first++, raise(SIGKILL); }
 
 static whenlock_status step(void) { return whenlock_when(&region, is_whole, advance, NULL); }
 static whenlock_status step_when_wanted(void) { return whenlock_when(&region, is_wanted, advance, NULL); }
-static whenlock_status step_or_time_out(void) { return whenlock_when_for(&region, is_wanted, advance, NULL, 200000); }
+static whenlock_status step_or_time_out(void) { return whenlock_when_for(&region, is_wanted, advance, NULL, 40 * MILLISECOND); }
 static whenlock_status die_inside(void) { return whenlock_when(&region, NULL, die, NULL); }
 static whenlock_status repair(void) { return whenlock_shared_repair(&region, mend, NULL, WHENLOCK_FOREVER); }
 static whenlock_status attach_again(void) { return whenlock_shared_attach(&region, memory, SIZE, WHENLOCK_CREATE); }
@@ -135,12 +136,39 @@ static void a_waiter_gets_past_hogs_and_close_reaches_every_process(void) {
     for (int i = 0; i < 3; i++) CHECK(reap(others[i]) == WHENLOCK_CLOSED);
 }
 
-/* Kills a child after each number of instructions of `call`, until it gets to the end. Returns how
- * many of the deaths were reported. The guards abort if they ever see half a change. */
-static int kill_at_every_instruction(void (*prepare)(void), whenlock_status (*call)(void)) {
-    /* The time is quadratic, so only an entry gets every instruction unless THOROUGH is set. */
-    int stride = call == step || getenv("THOROUGH") ? 1 : 7;
+/* All that a process leaves behind when it dies: the shared bytes, and the head of the list from which
+ * the kernel takes back its mutexes. */
+struct remains {
+    char bytes[SIZE];
+    long robust_list[3];
+};
 
+static struct remains remains_of(pid_t child) {
+    struct remains remains;
+    long *head;
+    size_t size;
+    CHECK(syscall(SYS_get_robust_list, child, &head, &size) == 0 && size == sizeof remains.robust_list);
+    for (int i = 0; i < 3; i++) remains.robust_list[i] = head ? ptrace(PTRACE_PEEKDATA, child, head + i, NULL) : 0;
+    memcpy(remains.bytes, memory, SIZE);
+    return remains;
+}
+
+/* Steps a stopped child up to its next change of those. Returns false if it ends first. */
+static bool step_to_next_change(pid_t child) {
+    struct remains before = remains_of(child), after;
+    do {
+        CHECK(ptrace(PTRACE_SINGLESTEP, child, NULL, NULL) == 0);
+        int status = reap(child);
+        if (status >= 0) return false;
+        CHECK(status == -SIGTRAP);
+        after = remains_of(child);
+    } while (memcmp(&before, &after, sizeof before) == 0);
+    return true;
+}
+
+/* Kills a child after each instruction of `call` that changes its remains, which covers those between them
+ * too. Returns how many of the deaths were reported. The guards abort if they ever see half a change. */
+static int kill_at_every_instruction(void (*prepare)(void), whenlock_status (*call)(void)) {
     /* A step is several times faster when tracer and child share a CPU. */
     cpu_set_t here;
     CPU_ZERO(&here);
@@ -148,15 +176,13 @@ static int kill_at_every_instruction(void (*prepare)(void), whenlock_status (*ca
     CHECK(sched_setaffinity(0, sizeof here, &here) == 0);
 
     int reported = 0;
-    for (int instructions = 0;; instructions += stride) {
+    for (int changes = 0;; changes++) {
         prepare();
         pid_t child = spawn(call, true);
-        int status = reap(child);
-        for (int i = 0; i < instructions && status < 0; i++) {
-            CHECK(ptrace(PTRACE_SINGLESTEP, child, NULL, NULL) == 0);
-            CHECK((status = reap(child)) >= 0 || status == -SIGTRAP);
+        CHECK(reap(child) == -SIGSTOP);
+        for (int i = 0; i < changes; i++) {
+            if (!step_to_next_change(child)) return CHECK(changes > 3), reported;
         }
-        if (status >= 0) return CHECK(instructions > 100), reported;
         kill_and_reap(child);
 
         CHECK(attach_again() == WHENLOCK_OK);
