@@ -215,9 +215,9 @@ build/lib/librust_peers.so: bench/rust-peers/src/lib.rs
 	$(CARGO) build --release --locked -p rust-peers
 	install -D $(TARGET)/release/librust_peers.so $@
 
-build/bench/native: $(wildcard bench/native/*.cc bench/native/*.h) include/whenlock.h \
+build/bench/native: $(wildcard bench/native/*.cc bench/native/*.h include/*) \
 		$(SCENARIOS:bench/native/%.c=build/bench/%.o) build/lib/librust_peers.so | build/lib/$(SONAME)
-	@.ci/install libabsl-dev libnsync-dev
+	@.ci/install libabsl-dev libnsync-dev valgrind
 	$(CXX) -std=c++17 $(WARNINGS) $(CXXFLAGS) -DNDEBUG -Iinclude -pthread -rdynamic \
 		$(filter %.cc %.o,$^) $(LINK) -lrust_peers -labsl_synchronization -lnsync_cpp -ldl -o $@
 

@@ -5,8 +5,18 @@ import re
 from pathlib import Path
 from statistics import geometric_mean
 
-from report import POOL_COLUMNS, best_peer, cpu_ratio, in_group, pool_cells, speed_up, table
-from rows import SHAPES, THREADS, WORK_US
+from report import (
+    POOL_COLUMNS,
+    best_peer,
+    brief_work,
+    cpu_ratio,
+    in_group,
+    peer_ratio,
+    pool_cells,
+    speed_up,
+    table,
+)
+from rows import FORK_AND_JOIN, SHAPES, THREADS, WORK_US
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -74,6 +84,36 @@ def times(rows: dict) -> str:
     )
 
 
+def fork_and_join(rows: dict) -> str:
+    def line(name: str, row: dict) -> list[str]:
+        ours, peer = row["results"]["when"], best_peer(row)
+        micros = [ns / 1e3 for ns in (ours["wall_ns"], *ours["spread_ns"])]
+        return [
+            name,
+            "{:,.0f} ({:,.0f} to {:,.0f})".format(*micros),
+            f"**{ratios(row, 'when')}**",
+            f"{peer} {row['results'][peer]['wall_ns'] / 1e3:,.0f}",
+        ]
+
+    header = ["row", "µs a round (spread)", "speed / CPU", "best peer, µs"]
+    return compact(header, [line(name, row) for name, row in rows.items()])
+
+
+def small(rows: dict) -> str:
+    def line(name: str, row: dict, form: str) -> list[str]:
+        costs = {
+            each: "{wall_ns:,.1f} ({instructions:,.0f})".format(**result)
+            for each, result in row["results"].items()
+        }
+        is_first = form == row["ours"][0]
+        of_peers = [costs[peer] * is_first for peer in peers]
+        return [name * is_first, f"`{form}`", costs[form], *of_peers]
+
+    peers = ["abseil", "nsync", "pthreads"]
+    lines = [line(name, row, form) for name, row in rows.items() for form in row["ours"]]
+    return compact(["row", "form", "whenlock", *peers], lines)
+
+
 def waits(rows: dict) -> str:
     def line(title: str, name: str, key: str, unit: float) -> list[str]:
         return [title, *[f"{rows[name]['results'][each][key] / unit:,.1f}" for each in contenders]]
@@ -111,12 +151,14 @@ def headline(rows: dict) -> str:
         return {name: row for name, row in rows.items() if name.startswith(starts)}
 
     work, tight = in_group(rows, "working"), in_group(rows, "tight")
-    brief = {name: row for name, row in work.items() if name.endswith(f"/{WORK_US[0]}")}
-    native = "the best of Abseil, nsync and pthreads"
+    brief, (idle, crowded) = brief_work(rows), (in_group(rows, each) for each in FORK_AND_JOIN)
+    native = "the best of Abseil, nsync, pthreads, parking_lot and Rust's std"
     tasks = named(*(f"python-tasks-{shape}-" for shape in ("pool", "limit", "lock")))
     lines = [
         (f"{len(work)} programs that work between entries", work, "when", native),
         (f"the {len(brief)} of them with {WORK_US[0]} µs of work", brief, "when", "the same"),
+        (f"{len(idle)} that fork and join", idle, "when", "the same"),
+        ("the same, beside busy processes", crowded, "when", "the same"),
         (f"{len(tight)} tight loops", tight, "when", "the same"),
         ("the same, with `delegate`", tight, "delegate", "the same"),
         ("uncontended", named("uncontended"), "when", "the same"),
@@ -126,19 +168,38 @@ def headline(rows: dict) -> str:
     ]
     return compact(
         ["problem", "speed", "CPU time", "against"],
-        [[title, *means(some, form), against] for title, some, form, against in lines],
+        [[title, *means(some, form), against] for title, some, form, against in lines if some],
+    )
+
+
+def tails(rows: dict) -> str:
+    """The pools of threads, in short."""
+
+    def line(title: str, contender: str) -> list[str]:
+        def mean(key: str) -> float:
+            return geometric_mean(peer_ratio(row, contender, key) for row in some)
+
+        return [title, f"{1 / mean('wall_ns'):.2f}x", f"{mean('worst_p99_ns'):.1f}x"]
+
+    some = [row for name, row in rows.items() if name.startswith("pools-threads-")]
+    titles = {"when": "whenlock", "fair": "a fair region", "abseil": "Abseil", "nsync": "nsync"}
+    return compact(
+        [f"{len(some)} pools, against a strict hand-off", "speed", "worst client's p99 wait"],
+        [line(title, contender) for contender, title in titles.items()],
     )
 
 
 def main() -> None:
     document = json.loads((ROOT / "docs/benchmark.json").read_text())
     rows = document["rows"]
-    fill("README.md", headline=headline(rows))
+    fill("README.md", headline=headline(rows) + "\n\n" + tails(rows))
     fill(
         "docs/performance.md",
         machine=document["machine"] + ".",
         working=working(rows, "when"),
         rem=working(rows, "rem"),
+        fork=fork_and_join(in_group(rows, *FORK_AND_JOIN)),
+        small=small(in_group(rows, "small")),
         tight=times(in_group(rows, "uncontended", "tight", "read", "crowded", "one core")),
         waits=waits(rows),
         pools=pools(in_group(rows, "pools")),

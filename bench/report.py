@@ -1,7 +1,9 @@
 """Turns measurements into Markdown tables."""
 
+from rows import PTHREADS, RUST, WORK_US
+
 # glibc makes its futex calls where they cannot be counted.
-UNCOUNTED_WAKES = ("broadcast", "broadcast-late", "by-hand", "by-hand-late")
+UNCOUNTED_WAKES = PTHREADS
 
 
 def table(header: list[str], lines: list[list[str]]) -> str:
@@ -31,6 +33,20 @@ def cpu_ratio(row: dict, contender: str) -> float:
 
 def in_group(rows: dict, *groups: str) -> dict:
     return {name: row for name, row in rows.items() if row["group"] in groups}
+
+
+def small_paths(rows: dict) -> dict:
+    """They are compared with the C and C++ peers, which are also called in a shared library."""
+    return {
+        name: {**row, "peers": [peer for peer in row["peers"] if peer not in RUST]}
+        for name, row in in_group(rows, "small", "uncontended").items()
+    }
+
+
+def brief_work(rows: dict) -> dict:
+    """The working rows with the least work between entries."""
+    working = in_group(rows, "working")
+    return {name: row for name, row in working.items() if name.endswith(f"/{WORK_US[0]}")}
 
 
 def peer_ratio(row: dict, contender: str, key: str) -> float:
@@ -68,6 +84,7 @@ def details(name: str, row: dict) -> str:
         ]
         return table([name, *POOL_COLUMNS, "CPU µs"], lines) + "\n"
     extras = {
+        "instructions": ("instructions", 1),
         "guard_calls": ("guard calls", 1),
         "wakes": ("wakes", 1),
         "longest_wait_ns": ("longest wait ms", 1e6),

@@ -9,8 +9,13 @@ from pathlib import Path
 NATIVE = Path(__file__).resolve().parents[1] / "build/bench/native"
 
 FORMS = ("when", "delegate")
-PEERS = ("abseil", "nsync", "broadcast", "broadcast-late", "by-hand", "by-hand-late")
-RUST = ("rust-std", "parking_lot")
+PTHREADS = ("broadcast", "broadcast-late", "by-hand", "by-hand-late")
+RUST = ("rust-std", "rust-std-by-hand", "parking_lot", "parking_lot-by-hand")
+PEERS = ("abseil", "nsync", *PTHREADS, *RUST)
+# Where threads do little but wait for each other, it can pay not to test the guard first.
+TIGHT_PEERS = (*PEERS, "abseil-LockWhen")
+RWLOCKS = ("rwlock", "rust-std-rwlock", "parking_lot-rwlock")
+FORK_AND_JOIN = ("fork and join", "crowded fork and join")
 BETWEEN_PROCESSES = ("buffer-1+1/64", "buffer-4+4", "turns-2", "turns-8")
 
 SHAPES = (
@@ -44,20 +49,42 @@ class Row:
 
 def working_rows() -> list[Row]:
     names = ["{}-{}/{}".format(*each) for each in itertools.product(SHAPES, THREADS, WORK_US)]
-    return [Row(name, "working", name, ("when", "rem"), PEERS, RUST) for name in names]
+    return [Row(name, "working", name, ("when", "rem"), PEERS) for name in names]
+
+
+def fork_and_join_rows() -> list[Row]:
+    def row(setting, shape, workers):
+        name, work = f"{shape}-{workers}", 3 if shape == "burst" else 125
+        title, group = f"{setting}-{name}".lstrip("-"), f"{setting} fork and join".lstrip()
+        return Row(title, group, f"{name}/{work}", ("when",), PEERS, setting=setting)
+
+    shapes = ("burst", "cpu-batch", "io-batch")
+    return [row(*each) for each in itertools.product(("", "crowded"), shapes, (10, 100))]
+
+
+def small_rows() -> list[Row]:
+    paths = {
+        "small-lock": ("mutex", "C"),
+        "small-enter": ("region",),
+        "small-read": ("mutex", "region"),
+        "small-sleeper": ("mutex",),
+        "small-make": ("mutex", "region", "C"),
+    }
+    peers = ("abseil", "nsync", "pthreads")
+    return [Row(name, "small", name, ours, peers) for name, ours in paths.items()]
 
 
 def tight_rows() -> list[Row]:
     listed = subprocess.run([NATIVE, "--list"], capture_output=True, text=True, check=True)
     rows = [
-        Row(name, name if name == "uncontended" else "tight", name, FORMS, PEERS, ("rem", *RUST))
+        Row(name, name if name == "uncontended" else "tight", name, FORMS, TIGHT_PEERS, ("rem",))
         for name in listed.stdout.split()
         if name != "read-mostly"
     ]
-    rows.append(Row("read-mostly", "read", "read-mostly", ("read",), PEERS, ("when",)))
+    rows.append(Row("read-mostly", "read", "read-mostly", ("read",), PEERS + RWLOCKS, ("when",)))
     for setting, problem in itertools.product(("crowded", "one core"), ("buffer-4+4", "turns-8")):
         name = f"{setting.replace(' ', '-')}-{problem}"
-        rows.append(Row(name, setting, problem, FORMS, PEERS, setting=setting))
+        rows.append(Row(name, setting, problem, FORMS, TIGHT_PEERS, setting=setting))
     return rows
 
 
@@ -145,5 +172,6 @@ def pool_rows() -> list[Row]:
 
 
 def all_rows() -> list[Row]:
-    native = working_rows() + tight_rows() + other_native_rows() + composed_rows()
+    native = working_rows() + fork_and_join_rows() + small_rows() + tight_rows()
+    native += other_native_rows() + composed_rows()
     return native + tokio_rows() + python_rows() + pool_rows()

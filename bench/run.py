@@ -9,7 +9,8 @@ import platform
 import re
 import statistics
 import subprocess
-from dataclasses import dataclass
+import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import compare
@@ -61,13 +62,26 @@ def run_once(row: Row, contender: str, rounds: int, mode: str = "time") -> dict:
     return run
 
 
+def instructions(row: Row, contender: str) -> float:
+    """For each entry, by callgrind. Two runs are subtracted, so that the start-up drops out."""
+
+    def total(rounds: int) -> int:
+        with tempfile.NamedTemporaryFile("r") as out:
+            callgrind = ["valgrind", "-q", "--tool=callgrind", f"--callgrind-out-file={out.name}"]
+            run_once(replace(row, program=(*callgrind, *row.program)), contender, rounds)
+            return int(re.search(r"(?m)^summary: (\d+)", Path(out.name).read_text())[1])
+
+    return (total(60_000) - total(10_000)) / 50_000
+
+
 class Timer:
     """Times one contender on one row. A run that was too short is repeated with more rounds."""
 
     def __init__(self, row: Row, contender: str, method: Method, rounds: int):
         self.row, self.contender, self.samples = row, contender, []
         # Beside busy loops, a short run shows only which cores its threads happened to start on.
-        self.shortest_ns = method.shortest_ms * 1e6 * (5 if row.setting == "crowded" else 1)
+        longer = {"crowded": 5, "crowded fork and join": 3}.get(row.group, 1)
+        self.shortest_ns = method.shortest_ms * 1e6 * longer
         self.rounds = {"paced": method.paced_items, "pools": method.pool_ms}.get(row.group, rounds)
 
     def sample(self) -> None:
@@ -97,6 +111,8 @@ class Timer:
         if self.row.group in ("tight", "idle"):
             counted = run_once(self.row, self.contender, self.rounds // 2 + 1, "count")
             result |= {key: counted[key] for key in ("guard_calls", "wakes")}
+        if self.row.group in ("small", "uncontended"):
+            result["instructions"] = instructions(self.row, self.contender)
         if self.row.problem.startswith("counter"):
             timed = run_once(self.row, self.contender, self.rounds, "longest-wait")
             result["longest_wait_ns"] = timed["longest_wait_ns"]

@@ -4,9 +4,20 @@ import itertools
 from collections.abc import Iterator
 from statistics import geometric_mean
 
-from report import cpu_ratio, in_group, peer_ratio, speed_up, table
+from report import (
+    best_peer,
+    brief_work,
+    cpu_ratio,
+    in_group,
+    peer_ratio,
+    small_paths,
+    speed_up,
+    table,
+)
+from rows import FORK_AND_JOIN, WORK_US
 
 NATIVE = ("working", "tight", "uncontended", "read", "crowded", "one core", "paced", "idle")
+NATIVE += (*FORK_AND_JOIN, "transfers", "choice")
 
 
 def forms(rows: dict) -> list[str]:
@@ -38,6 +49,18 @@ def hot_rows(rows: dict) -> Iterator[list[str]]:
     if worst:
         yield ["CPU over the greater of 1 and the speed", "", ""]
     yield from (["", f"{excess[name]:.2f}x", name] for name in worst)
+
+
+def small(rows: dict) -> Iterator[list[str]]:
+    for name, row in small_paths(rows).items():
+        peer, results = best_peer(row), row["results"]
+        for form in row["ours"]:
+            counts = [f"{results[each].get('instructions', 0):.0f}" for each in (form, peer)]
+            yield [
+                f"{name}, {form}",
+                f"time {peer_ratio(row, form, 'wall_ns'):.2f}x {peer}",
+                "instructions {} to {}".format(*counts),
+            ]
 
 
 def growth(rows: dict, shape: str, key: str) -> Iterator[list[str]]:
@@ -76,11 +99,18 @@ def pools(rows: dict, clients: str, *measures: str) -> Iterator[list[str]]:
 def summary(rows: dict) -> str:
     working = in_group(rows, "working")
     two_threads = {name: row for name, row in working.items() if "-2/" in name}
-    lines = [*means("working", working, "when"), *means("working", working, "rem")]
+    lines = [
+        line for group in FORK_AND_JOIN for line in means(group, in_group(rows, group), "when")
+    ]
+    lines += means("working", working, "when")
+    lines += means(f"working, {WORK_US[0]} µs", brief_work(rows), "when")
+    lines += means("working", working, "rem")
     lines += means("working, two threads", two_threads, "rem")
     for groups in (["tight"], ["uncontended"], ["crowded", "one core"]):
         for form in ("when", "delegate"):
             lines += means(" and ".join(groups), in_group(rows, *groups), form)
+    lines += means("read-mostly", in_group(rows, "read"), "read")
+    lines += small(rows)
     transfers = in_group(rows, "transfers")
     lines += means("transfers", transfers, "when_all")
     alone = {
@@ -91,6 +121,10 @@ def summary(rows: dict) -> str:
     lines += means("transfers against one region", alone, "when_all")
     lines += means("choice", in_group(rows, "choice"), "choose")
     lines += hot_rows(rows)
+    threads = {name: row for name, row in in_group(rows, "python threads").items() if row["peers"]}
+    lines += means("python threads", threads, "when")
+    one_task = {name: row for name, row in rows.items() if name == "python-tasks-uncontended"}
+    lines += means("python-tasks-uncontended", one_task, "when")
     for shape in ("pool", "limit", "lock"):
         lines += growth(rows, f"python-tasks-{shape}", "wall_ns")
         lines += growth(rows, f"tokio-{shape}", "wall_ns")

@@ -1,4 +1,4 @@
-// Each contender does a step in the way that its own documentation suggests, with default settings.
+// Each contender does a step as its best user would, with default settings.
 #include "contenders.h"
 
 #include <absl/synchronization/mutex.h>
@@ -8,8 +8,7 @@
 
 #include <vector>
 
-extern "C" lock *rust_std_contender();
-extern "C" lock *rust_parking_lot_contender();
+extern "C" lock *rust_contender(const char *name, int conditions);
 
 namespace {
 
@@ -56,19 +55,35 @@ struct with_options {
     }
 };
 
+// `LockWhen` never takes the mutex's fast path, so it is usually better to lock and test first.
+template <bool tests_first>
 struct abseil {
     absl::Mutex mutex;
 
     abseil() { absl::SetMutexDeadlockDetectionMode(absl::OnDeadlockCycle::kIgnore); }
 
     void run(const step &s) {
-        if (s.reads) {
-            absl::ReaderMutexLock reading(&mutex, absl::Condition(s.guard, s.guard_ctx));
-            return s.body(s.ctx);
+        auto condition = [&] { return absl::Condition(s.guard, s.guard_ctx); };
+        if (tests_first) {
+            s.reads ? mutex.ReaderLock() : mutex.Lock();
+            if (!s.guard(s.guard_ctx)) mutex.Await(condition());
+        } else {
+            s.reads ? mutex.ReaderLockWhen(condition()) : mutex.LockWhen(condition());
         }
-        mutex.LockWhen(absl::Condition(s.guard, s.guard_ctx));
         s.body(s.ctx);
-        mutex.Unlock();
+        s.reads ? mutex.ReaderUnlock() : mutex.Unlock();
+    }
+};
+
+// It cannot wait for a guard.
+struct rwlock {
+    pthread_rwlock_t lock = PTHREAD_RWLOCK_INITIALIZER;
+
+    void run(const step &s) {
+        s.reads ? pthread_rwlock_rdlock(&lock) : pthread_rwlock_wrlock(&lock);
+        CHECK(s.guard(s.guard_ctx));
+        s.body(s.ctx);
+        pthread_rwlock_unlock(&lock);
     }
 };
 
@@ -186,13 +201,15 @@ lock *make_contender(const std::string &name, int conditions) {
     if (name == "shared") return new contender<between_processes>();
     if (name == "shared-pthread") return new contender<broadcast_between_processes>();
     if (name == "rem") return new contender<plain<whenlock_when>>(WHENLOCK_REM);
-    if (name == "abseil") return new contender<abseil>();
+    if (name == "abseil") return new contender<abseil<true>>();
+    if (name == "abseil-LockWhen") return new contender<abseil<false>>();
+    if (name == "rwlock") return new contender<rwlock>();
     if (name == "nsync") return new contender<nsync_mutex>();
     if (name == "broadcast") return new contender<broadcast<false>>();
     if (name == "broadcast-late") return new contender<broadcast<true>>();
     if (name == "by-hand") return new contender<by_hand>(conditions);
     if (name == "by-hand-late") return new contender<by_hand_late>(conditions);
-    if (name == "rust-std") return rust_std_contender();
-    CHECK(name == "parking_lot");
-    return rust_parking_lot_contender();
+    lock *in_rust = rust_contender(name.c_str(), conditions);
+    CHECK(in_rust);
+    return in_rust;
 }

@@ -19,6 +19,7 @@
 #include "contenders.h"
 #include "permits.h"
 #include "process_pool.h"
+#include "small.h"
 #include "working.h"
 
 namespace {
@@ -191,6 +192,7 @@ int main(int argc, char **argv) {
     counting = mode == "count";
 
     if (row == "paced") return paced(make_contender(name, 1), rounds), 0;
+    if (row.rfind("small-", 0) == 0) return print(small_run(row, name, rounds)), 0;
     if (std::sscanf(argv[1], "process-pool-%d", &workers) == 1) return print(process_pool_run(name, workers, rounds)), 0;
     if (pool_shape p; std::sscanf(argv[1], "permits-%d/%d/%d", &p.clients, &p.permits, &p.longest_hold_us) == 3) {
         return print(permits_run(p, name, rounds)), 0;

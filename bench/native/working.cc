@@ -50,13 +50,14 @@ public:
 
     lock *region(int conditions) const { return make_contender(contender_, conditions); }
 
-    void work(int thread, long item, double share = 1) const {
-        compute(static_cast<long>(share * microseconds(thread, item) * steps_per_us_));
-    }
+    void work_for(double us) const { compute(static_cast<long>(us * steps_per_us_)); }
+    void work(int thread, long item, double share = 1) const { work_for(share * microseconds(thread, item)); }
 
-    void sleep(int thread, long item) const {
-        std::this_thread::sleep_for(std::chrono::duration<double, std::micro>(microseconds(thread, item)));
-    }
+    void sleep_for(double us) const { std::this_thread::sleep_for(std::chrono::duration<double, std::micro>(us)); }
+    void sleep(int thread, long item) const { sleep_for(microseconds(thread, item)); }
+
+    // Spread evenly from 0.4 W to 1.6 W. With a long tail, a round would only time its longest piece.
+    double even_microseconds(long item) const { return mean_us_ * (0.4 + 1.2 * static_cast<double>(item * 61 % 151) / 150); }
 
     // Runs `part(i)` on each of `count` threads, from a common start.
     measurement time(int count, long entries, const std::function<void(int)> &part) const {
@@ -269,6 +270,68 @@ measurement group_commit(const run &r) {
     return m;
 }
 
+// What a leader and its workers share. The leader's rounds are timed, but for a first in which the threads settle.
+struct alignas(128) team {
+    enum { RELEASED, FINISHED };
+    const run &r;
+    lock *region = r.region(2);
+    long released = 0, taken = 0, finished = 0;
+
+    void finish() {
+        enter(region, 0, always, [this] { CHECK(finished++ < released); },
+              [this](signals *s) { if (finished % r.threads == 0) s->one(s, FINISHED); });
+    }
+
+    // Once the last round is over, `fork` is called again, to send the workers home.
+    measurement time(const std::function<void()> &fork, const std::function<void(int)> &worker) {
+        measurement m;
+        r.time(r.threads + 1, 0, [&](int me) {
+            if (me > 0) return worker(me - 1);
+            for (long round = 0; round <= r.items; round++) {
+                if (round == 1) measurement_start(&m);
+                fork();
+                enter(region, FINISHED, [this] { return finished == released; }, nothing, no_signal);
+            }
+            measurement_stop(&m);
+            fork();
+        });
+        CHECK(finished == pieces() && taken == pieces() + r.threads && released == taken);
+        m.entries = r.items;
+        return m;
+    }
+
+    long pieces() const { return (r.items + 1) * r.threads; }
+};
+
+// One body makes every worker's guard true.
+measurement burst(const run &r) {
+    team t{r};
+    auto fork = [&] { enter(t.region, 0, always, [&] { t.released += r.threads; }, [](signals *s) { s->all(s, team::RELEASED); }); };
+    return t.time(fork, [&](int me) {
+        for (long piece = me;; piece += r.threads) {
+            enter(t.region, team::RELEASED, [&t, piece] { return piece < t.released; }, [&] { t.taken++; }, no_signal);
+            if (piece >= t.pieces()) return;
+            r.work_for(r.even_microseconds(piece));
+            t.finish();
+        }
+    });
+}
+
+// The leader queues as many items as there are workers, one in each entry. Any worker takes any item.
+measurement batch(const run &r, void (run::*spend)(double) const) {
+    team t{r};
+    auto fork = [&] {
+        for (int i = 0; i < r.threads; i++) enter(t.region, 0, always, [&] { t.released++; }, [](signals *s) { s->one(s, team::RELEASED); });
+    };
+    return t.time(fork, [&](int) {
+        for (long item = 0;; t.finish()) {
+            enter(t.region, team::RELEASED, [&t] { return t.taken < t.released; }, [&] { CHECK((item = t.taken++) < t.released); }, no_signal);
+            if (item >= t.pieces()) return;
+            (r.*spend)(r.even_microseconds(item));
+        }
+    });
+}
+
 // Each thread lends an account's money to another account, and takes it back. The bodies do the work.
 measurement transfers(const run &r) {
     auto accounts = make_bank(r.contender());
@@ -298,6 +361,9 @@ measurement working_run(const std::string &row, const std::string &contender, lo
         {"pairs", pairs},
         {"commit", group_commit},
         {"transfers", transfers},
+        {"burst", burst},
+        {"cpu-batch", [](const run &r) { return batch(r, &run::work_for); }},
+        {"io-batch", [](const run &r) { return batch(r, &run::sleep_for); }},
     };
     size_t dash = row.rfind('-');
     run r(contender, scale * std::stoi(row.substr(dash + 1)), std::stod(row.substr(row.find('/') + 1)), items);
