@@ -35,20 +35,18 @@ impl Relay {
             let (result, due) = change(line);
             (result, self.call_for_round(line, occupancy, due))
         });
-        self.follow_up(hold, wakeups, host);
+        hold.into_iter().for_each(|hold| self.do_round(hold, host));
+        wakeups.send();
         result
     }
 
     #[inline(never)]
-    fn follow_up(&self, hold: Option<Hold<'_>>, wakeups: Wakeups, host: &impl Host) {
-        if let Some(hold) = hold {
-            hold.occupy();
-            if hold.mode() == Mode::Read {
-                self.invite_readers(&hold, host);
-            }
-            self.leave(hold, false, host);
+    fn do_round(&self, hold: Hold<'_>, host: &impl Host) {
+        hold.occupy();
+        if hold.mode() == Mode::Read {
+            self.invite_readers(&hold, host);
         }
-        wakeups.send();
+        self.leave(hold, false, host);
     }
 
     /// Brings the state's notes up to date, in one step so that nobody slips through a gate that opens.

@@ -124,7 +124,17 @@ impl Wakeups {
         self.sleepers.drain().map(Wakeup).for_each(Wakeup::send);
     }
 
-    pub(crate) fn send(mut self) {
+    #[inline]
+    pub(crate) fn send(&mut self) {
+        let chains = [&self.sleepers.0, &self.on_heap.0, &self.nudges.0];
+        let has_any = chains.iter().any(|chain| chain.get().is_some());
+        if has_any || self.chosen.get_mut().is_some() {
+            self.send_all();
+        }
+    }
+
+    #[inline(never)]
+    fn send_all(&mut self) {
         self.take_chosen().into_iter().for_each(Wakeup::send);
         self.send_to_sleepers();
         self.on_heap.drain().map(Wakeup).for_each(Wakeup::send);

@@ -17,7 +17,6 @@ impl Bell for Arc<WatchedBell> {}
 /// Gives up the future's seats and its timer when it is dropped.
 struct Watch {
     bell: Arc<WatchedBell>,
-    seats: Vec<usize>,
     timer: Option<timer::Key>,
 }
 
@@ -37,7 +36,7 @@ impl Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         self.set_timer(Deadline::NEVER);
-        self.bell.leave(&self.seats);
+        self.bell.leave();
     }
 }
 
@@ -53,8 +52,8 @@ impl<R: Request> FutureWait<R> {
     /// As for [`TaskWait::new`].
     pub(crate) unsafe fn new(plan: Plan<'_, R>, options: RawOptions<'_>) -> Result<Self, Error> {
         let watched = plan.regions().filter(|_| options.executor == Executor::FUTURES);
-        let (bell, seats) = WatchedBell::new(watched.map(|region| region.occupancy.address()));
-        let watch = Watch { bell: Arc::clone(&bell), seats, timer: None };
+        let bell = WatchedBell::new(watched.map(|region| region.occupancy.address()));
+        let watch = Watch { bell: Arc::clone(&bell), timer: None };
         // SAFETY: the caller's promise.
         Ok(Self { wait: unsafe { TaskWait::checked(plan, options, bell, &Native) }?, watch })
     }

@@ -90,7 +90,7 @@ impl<R, B> Drop for Lent<R, B> {
 
 pub(super) struct HeapWait<R, B> {
     /// It borrows from the other two, so it is declared, and dropped, first.
-    pub(super) wait: Wait<'static>,
+    pub(super) wait: Box<Wait<'static>>,
     lent: Arc<Lent<R, B>>,
     /// A guard over all the regions. No leaver sees it, so it goes with the wait.
     joint: Vec<R>,
@@ -161,11 +161,11 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
             };
             let guard = joint.first().map(unbound);
             let entries = entries(&regions, requests, &lent.watched, (owner, alarm), host);
-            match span {
+            Box::new(match span {
                 Span::One if is_inside => Wait::new(entries, Kind::Inside(Inside::default())),
                 Span::One => Wait::new(entries, Kind::One),
                 _ => wait_for_several(entries, guard, begun),
-            }
+            })
         };
         Ok(Self { wait, lent, joint })
     }

@@ -5,8 +5,9 @@
 //! them all. Those that are alive then find the stalled turn, and end it.
 
 use std::borrow::Borrow;
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::AtomicBool;
+use std::collections::BTreeMap;
+use std::ptr;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -15,17 +16,24 @@ use crossbeam_utils::CachePadded;
 use super::timer;
 use crate::call::{Wake, WakerSlot};
 use crate::engines::STALL;
+use crate::raw::waits::Few;
 use crate::sys::races;
 use crate::wait::Timeout;
+
+#[derive(Default)]
+struct Seat {
+    bell: Option<Arc<WatchedBell>>,
+    /// It has been woken, and not polled since.
+    is_unanswered: bool,
+}
 
 /// The futures that wait for one region.
 #[derive(Default)]
 struct Futures {
     /// Each has a seat. The free ones are used again.
-    seats: Vec<Option<Arc<WatchedBell>>>,
+    seats: Vec<Seat>,
     free_seats: Vec<usize>,
-    /// The addresses of the bells that have been woken, and not polled since.
-    unanswered: BTreeSet<usize>,
+    unanswered: usize,
     /// A wake-up has been sent or answered since the next check was set.
     has_moved: bool,
     is_check_set: bool,
@@ -34,6 +42,15 @@ struct Futures {
 impl Futures {
     fn count(&self) -> usize {
         self.seats.len() - self.free_seats.len()
+    }
+
+    /// Notes a wake-up or its answer. A leaver may still wake a bell whose future has gone.
+    fn note(&mut self, bell: &WatchedBell, seat: usize, is_unanswered: bool) {
+        let is_its_own = |it: &&mut Seat| it.bell.as_deref().is_some_and(|it| ptr::eq(it, bell));
+        let Some(seat) = self.seats.get_mut(seat).filter(is_its_own) else { return };
+        let was_unanswered = std::mem::replace(&mut seat.is_unanswered, is_unanswered);
+        self.unanswered = self.unanswered + usize::from(is_unanswered) - usize::from(was_unanswered);
+        self.has_moved |= is_unanswered || was_unanswered;
     }
 }
 
@@ -49,7 +66,7 @@ fn with_futures<R>(region: usize, work: impl FnOnce(&mut Futures) -> R) -> R {
     let mut regions = shard.lock().unwrap_or_else(PoisonError::into_inner);
     let futures = regions.entry(region).or_default();
     let result = work(futures);
-    if !futures.is_check_set && futures.count() > 1 && !futures.unanswered.is_empty() {
+    if !futures.is_check_set && futures.count() > 1 && futures.unanswered > 0 {
         (futures.is_check_set, futures.has_moved) = (true, false);
         timer::set(Timeout::from_nanos(STALL).start(), Box::new(move || check(region)));
     } else if !futures.is_check_set && futures.count() == 0 {
@@ -61,11 +78,15 @@ fn with_futures<R>(region: usize, work: impl FnOnce(&mut Futures) -> R) -> R {
 fn check(region: usize) {
     let stalled: Vec<_> = with_futures(region, |futures| {
         futures.is_check_set = false;
-        if futures.has_moved || futures.unanswered.is_empty() {
+        if futures.has_moved || futures.unanswered == 0 {
             return Vec::new();
         }
-        futures.unanswered.clear();
-        futures.seats.iter().flatten().cloned().collect()
+        futures.unanswered = 0;
+        let forgive = |seat: &mut Seat| {
+            seat.is_unanswered = false;
+            seat.bell.clone()
+        };
+        futures.seats.iter_mut().filter_map(forgive).collect()
     });
     stalled.iter().for_each(|bell| bell.slot.wake());
 }
@@ -73,59 +94,57 @@ fn check(region: usize) {
 /// Wakes a future, and tells the watchdog of each of its regions.
 pub(super) struct WatchedBell {
     slot: WakerSlot,
-    /// Their addresses. There are none if the future has promised to come.
-    regions: Vec<usize>,
+    /// Their addresses, and its seat at each. There are none if the future has promised to come.
+    /// Relaxed: a seat is given before anything can wake the bell.
+    seats: Few<(usize, AtomicUsize)>,
     /// Relaxed: the slot's lock comes between setting it and the poll that it is meant for.
     is_unanswered: AtomicBool,
 }
 
 impl WatchedBell {
-    /// The bell of a new future, and its seat at each of `regions`.
-    pub(super) fn new(regions: impl Iterator<Item = usize>) -> (Arc<Self>, Vec<usize>) {
-        let (slot, regions) = (WakerSlot::new(), regions.collect());
-        let bell = Arc::new(Self { slot, regions, is_unanswered: false.into() });
-        let seat = |futures: &mut Futures| {
-            let seat = futures.free_seats.pop().unwrap_or(futures.seats.len());
-            futures.seats.resize(futures.seats.len().max(seat + 1), None);
-            futures.seats[seat] = Some(Arc::clone(&bell));
-            seat
-        };
-        let seats = bell.regions.iter().map(|&region| with_futures(region, seat)).collect();
-        (bell, seats)
-    }
-
-    pub(super) fn leave(&self, seats: &[usize]) {
-        for (&region, &seat) in self.regions.iter().zip(seats) {
-            with_futures(region, |futures| {
-                futures.seats[seat] = None;
-                futures.free_seats.push(seat);
-                futures.has_moved |= futures.unanswered.remove(&self.address());
+    /// The bell of a new future, which has to [leave](Self::leave) in the end.
+    pub(super) fn new(regions: impl Iterator<Item = usize>) -> Arc<Self> {
+        let seats = regions.map(|region| (region, AtomicUsize::new(0))).collect();
+        let bell = Arc::new(Self { slot: WakerSlot::new(), seats, is_unanswered: false.into() });
+        for (region, number) in bell.seats.iter() {
+            with_futures(*region, |futures| {
+                let seat = futures.free_seats.pop().unwrap_or_else(|| {
+                    futures.seats.push(Seat::default());
+                    futures.seats.len() - 1
+                });
+                futures.seats[seat].bell = Some(Arc::clone(&bell));
+                number.store(seat, Relaxed);
             });
         }
+        bell
+    }
+
+    fn at_each_seat(&self, work: impl Fn(&mut Futures, usize)) {
+        for (region, seat) in self.seats.iter() {
+            with_futures(*region, |futures| work(futures, seat.load(Relaxed)));
+        }
+    }
+
+    pub(super) fn leave(&self) {
+        self.at_each_seat(|futures, seat| {
+            futures.note(self, seat, false);
+            futures.seats[seat].bell = None;
+            futures.free_seats.push(seat);
+        });
     }
 
     /// Call before each poll.
     pub(super) fn note_answer(&self) {
-        let answer = |it: &mut Futures| it.has_moved |= it.unanswered.remove(&self.address());
         if self.is_unanswered.load(Relaxed) && self.is_unanswered.swap(false, Relaxed) {
-            self.regions.iter().for_each(|&region| with_futures(region, answer));
+            self.at_each_seat(|futures, seat| futures.note(self, seat, false));
         }
-    }
-
-    fn address(&self) -> usize {
-        std::ptr::from_ref(self).addr()
     }
 }
 
 impl Wake for Arc<WatchedBell> {
     fn wake(&self) {
-        for &region in &self.regions {
-            with_futures(region, |futures| {
-                futures.unanswered.insert(self.address());
-                futures.has_moved = true;
-            });
-        }
-        self.is_unanswered.store(!self.regions.is_empty(), Relaxed);
+        self.at_each_seat(|futures, seat| futures.note(self, seat, true));
+        self.is_unanswered.store(true, Relaxed);
         self.slot.wake();
     }
 }

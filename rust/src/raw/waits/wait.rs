@@ -22,6 +22,18 @@ pub(crate) enum Few<T> {
     Many(Vec<T>),
 }
 
+impl<T> FromIterator<T> for Few<T> {
+    #[inline]
+    fn from_iter<I: IntoIterator<Item = T>>(items: I) -> Self {
+        let mut items = items.into_iter();
+        match (items.next(), items.next()) {
+            (None, _) => Self::Many(Vec::new()),
+            (Some(only), None) => Self::One(only),
+            (Some(a), Some(b)) => Self::Many([a, b].into_iter().chain(items).collect()),
+        }
+    }
+}
+
 impl<T> Deref for Few<T> {
     type Target = [T];
 
