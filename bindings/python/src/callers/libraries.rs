@@ -13,7 +13,7 @@ use pyo3::types::{PyString, PyWeakrefReference};
 use whenlock::raw::{Executor, RawRegion};
 
 use super::asyncio;
-use super::wakeups::Wakeups;
+use super::wakeups::{self, Wakeups};
 use crate::cpython::{Fallible, Object, calls, modules};
 
 struct Row {
@@ -139,8 +139,15 @@ impl Library {
         if self == Self::ASYNCIO {
             return Ok(Executor(asyncio::last_loop()));
         }
-        let found = if region.waiting() == 0 { None } else { self.wakeups(py, false)? };
-        Ok(found.map_or(Executor::UNKNOWN, |wakeups| wakeups.get().executor()))
+        if region.waiting() == 0 { Ok(Executor::UNKNOWN) } else { self.running_executor(py) }
+    }
+
+    fn running_executor(self, py: Python<'_>) -> Fallible<Executor> {
+        let found = match self {
+            Self::ASYNCIO => asyncio::running_loop(py)?.map(|it| Executor(it.as_ptr().addr())),
+            _ => self.wakeups(py, false)?.map(|wakeups| wakeups.get().executor()),
+        };
+        Ok(found.unwrap_or(Executor::UNKNOWN))
     }
 
     /// Runs `leave`, whatever else fails, and takes the short way to any task of the running loop that
@@ -152,10 +159,12 @@ impl Library {
         region: &RawRegion,
         leave: impl FnOnce() -> Fallible<R>,
     ) -> Fallible<R> {
-        let found = if region.waiting() == 0 { Ok(None) } else { self.wakeups(py, false) };
-        let Ok(Some(wakeups)) = found else { return leave().and_then(|left| found.map(|_| left)) };
-        let (left, delivered) = wakeups.get().delivering(py, leave);
-        delivered?;
-        left
+        if region.waiting() == 0 {
+            return leave();
+        }
+        let found = self.running_executor(py);
+        let own_loop = *found.as_ref().unwrap_or(&Executor::UNKNOWN);
+        let (left, delivered) = wakeups::delivering(py, own_loop, leave);
+        delivered.and(left).and_then(|left| found.map(|_| left))
     }
 }

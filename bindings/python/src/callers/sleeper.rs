@@ -19,9 +19,9 @@ pub(crate) struct Sleeper {
     pub(crate) library: Library,
     wakeups: Py<Wakeups>,
     waker: Arc<TaskWaker>,
-    /// Whether `wakeups` has a nap under its waker's key.
-    is_napping: bool,
-    /// What the library wants called when that nap is over.
+    /// The same, as the core takes it.
+    for_core: Waker,
+    /// What the library wants called when the nap is over.
     tidy_up: Option<Py<PyAny>>,
 }
 
@@ -32,7 +32,8 @@ impl Sleeper {
             return Err(PyRuntimeError::new_err("no running event loop").into());
         };
         let waker = wakeups.get().waker();
-        Ok(Self { library, wakeups: wakeups.unbind(), waker, is_napping: false, tidy_up: None })
+        let for_core = Waker::from(Arc::clone(&waker));
+        Ok(Self { library, wakeups: wakeups.unbind(), waker, for_core, tidy_up: None })
     }
 
     pub(crate) fn executor(&self) -> Executor {
@@ -44,9 +45,9 @@ impl Sleeper {
         &self,
         py: Python<'_>,
         work: impl FnOnce(&Waker) -> R,
-    ) -> (R, PyResult<()>) {
+    ) -> (R, Fallible<()>) {
         self.waker.woken.store(false, Relaxed);
-        self.wakeups.get().delivering(py, || work(&Waker::from(Arc::clone(&self.waker))))
+        wakeups::delivering(py, self.executor(), || work(&self.for_core))
     }
 
     /// What to sleep on until the waker is woken, or for `limit`. If it is `shielded`, cancelling the
@@ -56,29 +57,25 @@ impl Sleeper {
         py: Python<'py>,
         limit: Option<Duration>,
         shielded: bool,
-    ) -> PyResult<Object<'py>> {
-        let wakeups = self.wakeups.get();
-        let (event_loop, seconds) = (wakeups.event_loop.bind(py), limit.map(|it| it.as_secs_f64()));
+    ) -> Fallible<Object<'py>> {
+        let event_loop = self.wakeups.get().event_loop.bind(py);
         let nap;
         (nap, self.tidy_up) = if self.library == Library::ASYNCIO && limit.is_none() && !shielded {
             (asyncio::plain_nap(event_loop)?, None)
         } else {
-            let arguments = (&self.wakeups, event_loop, seconds, shielded);
+            let arguments = (&self.wakeups, event_loop, limit.map(|it| it.as_secs_f64()), shielded);
             self.library.file(py)?.call_method1(intern!(py, "nap"), arguments)?.extract()?
         };
-        wakeups.naps.bind(py).set_item(self.waker.key, &nap)?;
-        self.is_napping = true;
+        self.waker.keep_nap(&nap);
         if self.waker.woken.load(Relaxed) {
-            wakeups::end_nap(&nap)?;
+            self.waker.end_nap(py)?;
         }
         Ok(nap)
     }
 
     /// Call when a nap is over, however it ended.
     pub(crate) fn get_up(&mut self, py: Python<'_>) -> PyResult<()> {
-        if std::mem::take(&mut self.is_napping) {
-            self.wakeups.get().naps.bind(py).del_item(self.waker.key)?;
-        }
+        self.waker.take_nap(py);
         self.tidy_up.take().map_or(Ok(()), |tidy_up| tidy_up.call0(py).map(drop))
     }
 

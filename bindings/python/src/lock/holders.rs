@@ -250,7 +250,7 @@ impl Lock {
 
     /// Ends the block that fits an exit best, as [`Holds::take_for`](holds::Holds::take_for) finds
     /// it, and says whether there was one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn end_block(
         &self,
         py: Python<'_>,
@@ -258,7 +258,10 @@ impl Lock {
         by: (usize, bool),
         worst: Fit,
     ) -> Fallible<bool> {
-        let Some(held) = self.holds.take_for(py, block, by, worst) else { return Ok(false) };
+        let own = (block.owner == by.0).then(|| self.holds.take_statement(block)).flatten();
+        let Some(held) = own.or_else(|| self.holds.take_for(py, block, by, worst)) else {
+            return Ok(false);
+        };
         // SAFETY: it is from this lock's record.
         unsafe { self.give_up(py, held) }
     }

@@ -4,9 +4,9 @@
 //! from anywhere, and the tasks or greenlets of one thread can be told apart. A thread's hold that has
 //! no record, as one that native code took, belongs to the whole thread.
 
-use std::collections::btree_map::{BTreeMap, Entry};
-use std::sync::atomic::AtomicUsize;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 
 use pyo3::prelude::*;
@@ -112,12 +112,47 @@ pub(super) enum Held {
     ByAnotherThread(MovableHold),
 }
 
+/// Records by their entrants' names. Most often there is just one, which then needs no tree.
+#[derive(Default)]
+struct ByName {
+    first: Option<Record>,
+    rest: BTreeMap<usize, Record>,
+}
+
+impl ByName {
+    #[inline(always)]
+    fn get(&self, name: usize) -> Option<&Record> {
+        self.first.as_ref().filter(|it| it.entrant.name == name).or_else(|| self.rest.get(&name))
+    }
+
+    /// There is none with its name.
+    #[inline(always)]
+    fn insert(&mut self, record: Record) {
+        match self.first {
+            None => self.first = Some(record),
+            Some(_) => _ = self.rest.insert(record.entrant.name, record),
+        }
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, name: usize) -> Option<Record> {
+        self.first.take_if(|it| it.entrant.name == name).or_else(|| self.rest.remove(&name))
+    }
+
+    fn values(&self) -> impl Iterator<Item = &Record> {
+        self.first.iter().chain(self.rest.values())
+    }
+
+    fn is_empty(&self) -> bool {
+        self.first.is_none() && self.rest.is_empty()
+    }
+}
+
 #[derive(Default)]
 struct Records {
-    /// By their entrants' names.
-    inside: BTreeMap<usize, Record>,
-    /// Likewise, those that have stepped out to wait. They can be many, and few steps look at them.
-    outside: BTreeMap<usize, Record>,
+    inside: ByName,
+    /// Those that have stepped out to wait. They can be many, and few steps look at them.
+    outside: ByName,
     /// One for each thread or greenlet that is inside, with its thread's serial. The shares of one
     /// thread are alike, so whichever block ends gives up the newest, as in the core.
     movable: Vec<(usize, MovableHold)>,
@@ -127,19 +162,19 @@ struct Records {
 impl Records {
     #[inline]
     fn get(&self, name: usize) -> Option<&Record> {
-        self.inside.get(&name).or_else(|| self.outside.get(&name))
+        self.inside.get(name).or_else(|| self.outside.get(name))
     }
 
     #[inline(always)]
     fn add(&mut self, entrant: Entrant, mode: Mode, thread: usize) {
         self.given += 1;
-        self.inside.insert(entrant.name, Record { entrant, mode, number: self.given, thread });
+        self.inside.insert(Record { entrant, mode, number: self.given, thread });
     }
 
     /// Takes away the record of `name`, if that is inside.
     #[inline(always)]
     fn take_inside(&mut self, name: usize) -> Option<(Record, Held)> {
-        let record = self.inside.remove(&name)?;
+        let record = self.inside.remove(name)?;
         let hold @ Hold { kind, mode, .. } = record.hold();
         if kind == Kind::Task {
             return Some((record, Held::ByTask(mode)));
@@ -150,13 +185,6 @@ impl Records {
             (_, movable) => Held::ByAnotherThread(movable),
         };
         Some((record, held))
-    }
-
-    /// Takes away the record of the `async with` statement `block`, if its own task is inside with it.
-    #[inline(always)]
-    fn take_statement(&mut self, block: Block) -> Option<Held> {
-        let Entry::Occupied(found) = self.inside.entry(block.owner) else { return None };
-        (found.get().entrant.block == block).then(|| Held::ByTask(found.remove().mode))
     }
 
     /// Moves any record of a dead task or greenlet that had this name out of the way.
@@ -172,9 +200,9 @@ impl Records {
     #[cold]
     fn rename(&mut self, old: usize, new: usize) {
         for records in [&mut self.inside, &mut self.outside] {
-            if let Some(mut record) = records.remove(&old) {
+            if let Some(mut record) = records.remove(old) {
                 record.entrant.name = new;
-                records.insert(new, record);
+                records.insert(record);
             }
         }
     }
@@ -199,19 +227,19 @@ pub(super) struct Holds {
     usual: Usual,
     /// No Python code runs under the lock, so it is free at a fork.
     records: Mutex<Records>,
-    /// How many of those are inside, and how many outside. Relaxed: they are copies for a quick look,
+    /// Whether any of those are inside, and any outside. Relaxed: they are copies for a quick look,
     /// and what matters to a thread is its own records.
-    inside: AtomicUsize,
-    outside: AtomicUsize,
+    inside: AtomicBool,
+    outside: AtomicBool,
 }
 
 impl Holds {
-    #[inline]
+    #[inline(always)]
     fn with<R>(&self, work: impl FnOnce(&mut Records) -> R) -> R {
         let records = &mut *self.records.lock().unwrap_or_else(PoisonError::into_inner);
         let result = work(records);
-        self.inside.store(records.inside.len(), Relaxed);
-        self.outside.store(records.outside.len(), Relaxed);
+        self.inside.store(!records.inside.is_empty(), Relaxed);
+        self.outside.store(!records.outside.is_empty(), Relaxed);
         result
     }
 
@@ -227,7 +255,7 @@ impl Holds {
     /// Whether any block is inside, other than the usual one.
     #[inline(always)]
     pub(super) fn any_inside(&self) -> bool {
-        self.inside.load(Relaxed) != 0
+        self.inside.load(Relaxed)
     }
 
     /// Whether a block of this kind is inside on this thread.
@@ -244,20 +272,20 @@ impl Holds {
     /// Whether `name` is in a block, even if it has stepped out to wait.
     #[inline]
     pub(super) fn has(&self, py: Python<'_>, name: usize) -> bool {
-        (self.any_inside() || self.outside.load(Relaxed) != 0)
+        (self.any_inside() || self.outside.load(Relaxed))
             && self.with_name(py, name, |records| records.get(name).is_some())
     }
 
     /// The hold with which `name` is inside.
     pub(super) fn of(&self, py: Python<'_>, name: usize) -> Option<Hold> {
-        self.with_name(py, name, |records| records.inside.get(&name).map(Record::hold))
+        self.with_name(py, name, |records| records.inside.get(name).map(Record::hold))
     }
 
     /// Whether `hold` is inside, or `None` if its block has ended.
     pub(super) fn is_inside(&self, hold: Hold) -> Option<bool> {
         self.with(|records| {
             let record = records.get(hold.name).filter(|record| record.hold() == hold);
-            record.map(|_| records.inside.contains_key(&hold.name))
+            record.map(|_| records.inside.get(hold.name).is_some())
         })
     }
 
@@ -333,9 +361,18 @@ impl Holds {
         Some(record.entrant.block)
     }
 
+    /// Takes away the record of the `async with` statement `block`, if its own task is inside with it.
+    /// That statement keeps the name from going stale.
+    #[inline(always)]
+    pub(super) fn take_statement(&self, block: Block) -> Option<Held> {
+        self.with(|Records { inside, .. }| {
+            inside.get(block.owner).filter(|record| record.entrant.block == block)?;
+            inside.remove(block.owner).map(|record| Held::ByTask(record.mode))
+        })
+    }
+
     /// Takes away the record that an exit from `block` ends, if it fits no worse than `worst`. The
     /// exit is made by `name`, in `async with` or else in `with`.
-    #[inline]
     pub(super) fn take_for(
         &self,
         py: Python<'_>,
@@ -343,12 +380,6 @@ impl Holds {
         (name, is_async): (usize, bool),
         worst: Fit,
     ) -> Option<Held> {
-        // A task's statement keeps its name from going stale, and is the commonest by far.
-        if block.owner == name
-            && let Some(held) = self.with(|records| records.take_statement(block))
-        {
-            return Some(held);
-        }
         let fit = |Record { entrant, .. }: &Record| {
             let fit = block.fit(entrant.block, entrant.name == name)?;
             let is_like = (entrant.kind == Kind::Task) == is_async;
@@ -360,7 +391,7 @@ impl Holds {
             let (_, _, best) = own.or_else(|| all().filter_map(fit).min())?;
             records
                 .take_inside(best)
-                .or_else(|| Some((records.outside.remove(&best)?, Held::Nothing)))
+                .or_else(|| Some((records.outside.remove(best)?, Held::Nothing)))
         })?;
         record.entrant.weak.into_iter().for_each(|weak| weak.drop_ref(py));
         Some(held)
@@ -369,9 +400,9 @@ impl Holds {
     /// Records that `hold` steps out to wait, if it is inside.
     pub(super) fn step_out(&self, hold: Hold) -> Option<Held> {
         self.with(|records| {
-            records.inside.get(&hold.name).filter(|record| record.hold() == hold)?;
+            records.inside.get(hold.name).filter(|record| record.hold() == hold)?;
             let (record, held) = records.take_inside(hold.name)?;
-            records.outside.insert(hold.name, record);
+            records.outside.insert(record);
             Some(held)
         })
     }
@@ -379,12 +410,12 @@ impl Holds {
     /// Records that `hold` has entered `region` again, unless its block has ended meanwhile.
     pub(super) fn come_back(&self, region: &RawRegion, hold: Hold) -> Option<()> {
         self.with(|records| {
-            records.outside.get(&hold.name).filter(|record| record.hold() == hold)?;
-            let record = Record { thread: thread_serial(), ..records.outside.remove(&hold.name)? };
+            records.outside.get(hold.name).filter(|record| record.hold() == hold)?;
+            let record = Record { thread: thread_serial(), ..records.outside.remove(hold.name)? };
             if hold.kind != Kind::Task {
                 records.movable.push((record.thread, region.make_movable(hold.mode)));
             }
-            records.inside.insert(hold.name, record);
+            records.inside.insert(record);
             Some(())
         })
     }
@@ -398,12 +429,12 @@ impl Holds {
         let heir_entrant = Entrant::of(kind, heir, Block::by_hand(heir))?;
         Ok(self.with_name(heir.py(), heir_entrant.name, |records| {
             records.get(heir_entrant.name).is_none().then_some(())?;
-            let old = records.inside.remove(&name)?;
+            let old = records.inside.remove(name)?;
             let Entrant { block, generators, .. } = old.entrant;
             let entrant = Entrant { block, generators, ..heir_entrant };
             let record = Record { entrant, thread: thread_serial(), ..old };
             let hold = record.hold();
-            records.inside.insert(hold.name, record);
+            records.inside.insert(record);
             Some(hold)
         }))
     }
@@ -434,7 +465,9 @@ impl Holds {
     pub(super) fn forget_thread(&self, serial: usize) {
         self.with(|records| {
             if records.movable.extract_if(.., |(thread, _)| *thread == serial).count() > 0 {
-                records.inside.retain(|_, it| it.entrant.kind == Kind::Task || it.thread != serial);
+                let is_meant = |it: &Record| it.entrant.kind != Kind::Task && it.thread == serial;
+                records.inside.first.take_if(|it| is_meant(it));
+                records.inside.rest.retain(|_, it| !is_meant(it));
             }
         });
     }
@@ -443,7 +476,8 @@ impl Holds {
     pub(super) fn take_others(&self, greenlet: Option<usize>) -> Vec<Held> {
         let is_other = |&name: &usize| name != thread_serial() && Some(name) != greenlet;
         self.with(|records| {
-            let others: Vec<_> = records.inside.keys().copied().filter(is_other).collect();
+            let names = records.inside.values().map(|record| record.entrant.name);
+            let others: Vec<_> = names.filter(is_other).collect();
             others.into_iter().filter_map(|name| Some(records.take_inside(name)?.1)).collect()
         })
     }

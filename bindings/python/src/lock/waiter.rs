@@ -91,7 +91,7 @@ impl Call<'_> {
                 }
             }
         }
-        methods::counted(py, || Waiter::new(py, self, library, purpose).map(Begun::Waits))
+        Waiter::new(py, self, library, purpose).map(Begun::Waits)
     }
 
     /// The first step of a wait from inside its one region.
@@ -118,7 +118,7 @@ impl Call<'_> {
             // SAFETY: it is from this lock's record.
             let (left, delivered) =
                 waiter.sleeper.with_waker(py, |_| unsafe { lock.give_up(py, held) });
-            if let Err(error) = cpython::finally(py, left, delivered.map_err(Raised::from)) {
+            if let Err(error) = cpython::finally(py, left, delivered) {
                 waiter.interrupt(py, error.into())?;
             }
             Ok(Begun::Waits(waiter))
@@ -241,7 +241,7 @@ impl Waiter {
         };
         let (wait, purpose) = self.pending.take().expect("it was pending");
         let raised = answer.map_or(Ok(()), |(arm, _)| wait.request(arm).finish(py));
-        let raised = cpython::finally(py, raised, delivered.map_err(Raised::from));
+        let raised = cpython::finally(py, raised, delivered);
         let raised =
             cpython::finally(py, raised, self.take_put_off(py).map_or(Ok(()), |it| Err(it.into())));
         // SAFETY: it is the answer of the poll that was just made.
