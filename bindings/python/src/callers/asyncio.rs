@@ -43,7 +43,7 @@ pub(super) fn running_loop(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
     Ok(Some(event_loop).filter(|it| !it.is_none()))
 }
 
-/// The address of the running loop, for a task that [`running_task`] has just found.
+/// The address of what [`running_loop`] or [`running_task`] has just found running.
 #[inline]
 pub(super) fn last_loop() -> usize {
     LAST_LOOP.get()

@@ -139,15 +139,8 @@ impl Library {
         if self == Self::ASYNCIO {
             return Ok(Executor(asyncio::last_loop()));
         }
-        if region.waiting() == 0 { Ok(Executor::UNKNOWN) } else { self.running_executor(py) }
-    }
-
-    fn running_executor(self, py: Python<'_>) -> Fallible<Executor> {
-        let found = match self {
-            Self::ASYNCIO => asyncio::running_loop(py)?.map(|it| Executor(it.as_ptr().addr())),
-            _ => self.wakeups(py, false)?.map(|wakeups| wakeups.get().executor()),
-        };
-        Ok(found.unwrap_or(Executor::UNKNOWN))
+        let found = if region.waiting() == 0 { None } else { self.wakeups(py, false)? };
+        Ok(found.map_or(Executor::UNKNOWN, |wakeups| wakeups.get().executor()))
     }
 
     /// Runs `leave`, whatever else fails, and takes the short way to any task of the running loop that
@@ -162,7 +155,8 @@ impl Library {
         if region.waiting() == 0 {
             return leave();
         }
-        let found = self.running_executor(py);
+        // A block may end on another loop than it began on, or on none.
+        let found = asyncio::running_loop(py).and_then(|_| self.executor(py, region));
         let own_loop = *found.as_ref().unwrap_or(&Executor::UNKNOWN);
         let (left, delivered) = wakeups::delivering(py, own_loop, leave);
         delivered.and(left).and_then(|left| found.map(|_| left))

@@ -26,8 +26,9 @@ pub(super) fn wait(
     library: Library,
     purpose: Purpose,
 ) -> Fallible<Object<'_>> {
-    let (py, stage) = (manager.py(), Mutex::new(Stage::New(library, purpose)));
-    library.finish(class::instance(py, Wait { manager: manager.unbind(), stage })?)
+    let (py, stage) = (manager.py(), Mutex::new(Stage::New));
+    library
+        .finish(class::instance(py, Wait { manager: manager.unbind(), library, purpose, stage })?)
 }
 
 /// What a statement awaits once it has left.
@@ -40,12 +41,14 @@ pub(super) fn left(py: Python<'_>) -> Fallible<Object<'_>> {
 
 struct Wait {
     manager: Py<PyAny>,
+    library: Library,
+    purpose: Purpose,
     /// It is locked while a step runs.
     stage: Mutex<Stage>,
 }
 
 enum Stage {
-    New(Library, Purpose),
+    New,
     Waiting(Box<Waiter>),
     Over,
 }
@@ -87,8 +90,9 @@ impl Awaitable for Wait {
     fn resume<'py>(&self, py: Python<'py>) -> Fallible<Progress<'py>> {
         let mut stage = self.stage().ok_or_else(misuse)?;
         let waiter = match std::mem::replace(&mut *stage, Stage::Over) {
-            Stage::New(library, purpose) => {
-                match managers::call_of(self.manager.bind(py))?.begin(py, library, purpose)? {
+            Stage::New => {
+                let call = managers::call_of(self.manager.bind(py))?;
+                match call.begin(py, self.library, &self.purpose)? {
                     Begun::Inside(state) => return Ok(Progress::Returns(state)),
                     Begun::Waits(waiter) => waiter,
                 }
@@ -130,20 +134,18 @@ impl Contents for Wait {
     }
 
     fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
-        visit(Some(&self.manager));
+        [Some(&self.manager), self.purpose.reference()].into_iter().for_each(&mut *visit);
         // If it is locked then a step is running, and nothing here is garbage.
-        match self.stage().as_deref() {
-            Some(Stage::New(_, purpose)) => visit(purpose.reference()),
-            Some(Stage::Waiting(waiter)) => waiter.visit(visit),
-            _ => {}
+        if let Some(Stage::Waiting(waiter)) = self.stage().as_deref() {
+            waiter.visit(visit);
         }
     }
 
     #[inline]
     fn release(self, py: Python<'_>) {
         match self.stage.into_inner() {
-            Ok(Stage::Over) => {}
-            unfinished => methods::counted(py, || drop(unfinished)),
+            Ok(Stage::Over) if self.purpose.reference().is_none() => {}
+            stage => methods::counted(py, || drop((stage, self.purpose))),
         }
         cpython::release(self.manager.into_bound(py));
     }

@@ -1,12 +1,12 @@
 //! Calls into users' functions, and what can be told about those functions.
 
+use std::ptr;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::{mem, ptr};
 
 use pyo3::ffi::{self, PyObject};
+use pyo3::intern;
 use pyo3::prelude::*;
-use pyo3::sync::PyOnceLock;
 use pyo3::types::PyString;
 
 use super::results::{Fallible, Object};
@@ -25,34 +25,6 @@ impl Builtin {
     }
 }
 
-/// The attributes of built-in types that are read for each entry or wait. The stable ABI has no
-/// function for them, and to look one up by its name costs twice as much as to read it.
-#[derive(Clone, Copy)]
-pub(crate) enum Attribute {
-    Code,
-    Globals,
-    Closure,
-    Defaults,
-    KeywordDefaults,
-    CodeFlags,
-}
-
-/// The descriptor of each, and its `__get__`.
-static DESCRIPTORS: PyOnceLock<Vec<(Py<PyAny>, ffi::descrgetfunc)>> = PyOnceLock::new();
-
-impl Attribute {
-    #[inline]
-    pub(crate) fn of<'py>(self, object: &Object<'py>) -> PyResult<Object<'py>> {
-        let py = object.py();
-        let (descriptor, get) = &DESCRIPTORS.get(py).expect("found on import")[self as usize];
-        // SAFETY: it is the descriptor's own slot, which checks the object and gives a new reference.
-        unsafe {
-            let value = get(descriptor.as_ptr(), object.as_ptr(), ptr::null_mut());
-            Bound::from_owned_ptr_or_err(py, value)
-        }
-    }
-}
-
 pub(super) fn init(py: Python<'_>) -> PyResult<()> {
     let types = py.import("types")?;
     for (builtin, name) in
@@ -60,18 +32,7 @@ pub(super) fn init(py: Python<'_>) -> PyResult<()> {
     {
         builtin.0.store(types.getattr(name)?.as_ptr().addr(), Relaxed);
     }
-    let find = |(class, name)| {
-        let descriptor = types.getattr(class)?.getattr("__dict__")?.get_item(name)?;
-        // SAFETY: the slot is NULL or a function of this kind.
-        let get: Option<ffi::descrgetfunc> = unsafe {
-            mem::transmute(ffi::PyType_GetSlot(descriptor.get_type_ptr(), ffi::Py_tp_descr_get))
-        };
-        Ok((descriptor.unbind(), get.expect("it is a descriptor")))
-    };
-    let names = ["__code__", "__globals__", "__closure__", "__defaults__", "__kwdefaults__"];
-    let all =
-        names.map(|name| ("FunctionType", name)).into_iter().chain([("CodeType", "co_flags")]);
-    DESCRIPTORS.get_or_try_init(py, || all.map(find).collect()).map(drop)
+    Ok(())
 }
 
 /// `function(argument)`. Under the stable ABI, PyO3's `call1` would make a tuple.
@@ -114,7 +75,7 @@ pub(crate) fn is_in_async_generator(py: Python<'_>) -> Fallible<bool> {
         }
         Bound::from_owned_ptr(py, ffi::PyFrame_GetCode(frame).cast())
     };
-    Ok(Attribute::CodeFlags.of(&code)?.extract::<i64>()? & CO_ASYNC_GENERATOR != 0)
+    Ok(code.getattr(intern!(py, "co_flags"))?.extract::<i64>()? & CO_ASYNC_GENERATOR != 0)
 }
 
 /// Whether one reference is all that there is to `object`.

@@ -16,8 +16,7 @@ use pyo3::types::{PyDict, PyTuple};
 
 use super::field::Field;
 use crate::callers::host;
-use crate::cpython::calls::{self, Attribute};
-use crate::cpython::{Object, methods, shutdown, threads};
+use crate::cpython::{Object, calls, methods, shutdown, threads};
 
 /// Two words that no other function has while this one is alive.
 pub(super) fn of(function: &Object<'_>) -> [usize; 2] {
@@ -39,7 +38,7 @@ pub(super) fn code_of(function: &Object<'_>) -> usize {
     let inner = if calls::METHOD.is_type_of(function) {
         function.getattr(intern!(py, "__func__")).map(|function| code_of(&function))
     } else if calls::FUNCTION.is_type_of(function) {
-        Attribute::Code.of(function).map(|code| address(&code))
+        function.getattr(intern!(py, "__code__")).map(|code| address(&code))
     } else {
         Ok(function.get_type_ptr().addr())
     };
@@ -60,7 +59,7 @@ fn parts_of(function: &Object<'_>) -> PyResult<Option<[usize; 2]>> {
         return Ok(function.cast::<Field>().ok().map(|field| [1, field.get().offset]));
     }
     let (code, globals) =
-        (Attribute::Code.of(function)?, address(&Attribute::Globals.of(function)?));
+        (function.getattr(intern!(py, "__code__"))?, part(intern!(py, "__globals__"))?);
     let captured = captured_by(function, &code)?;
     if captured.is_empty() {
         return Ok(Some([address(&code), globals]));
@@ -76,7 +75,7 @@ fn parts_of(function: &Object<'_>) -> PyResult<Option<[usize; 2]>> {
 /// The addresses of its defaults, and of its captured variables or their values.
 fn captured_by(function: &Object<'_>, code: &Object<'_>) -> PyResult<Vec<usize>> {
     let (py, mut captured) = (function.py(), Vec::new());
-    if let Ok(cells) = Attribute::Closure.of(function)?.cast::<PyTuple>() {
+    if let Ok(cells) = function.getattr(intern!(py, "__closure__"))?.cast::<PyTuple>() {
         for (index, cell) in cells.iter_borrowed().enumerate() {
             let is_fixed = calls::has_one_owner(cell) || is_assigned_once(code, index)?;
             let value = is_fixed.then(|| cell.getattr(intern!(py, "cell_contents")));
@@ -86,10 +85,10 @@ fn captured_by(function: &Object<'_>, code: &Object<'_>) -> PyResult<Vec<usize>>
             captured.push(value.map_or(address(&cell) | 1, |value| address(&value)));
         }
     }
-    if let Ok(defaults) = Attribute::Defaults.of(function)?.cast::<PyTuple>() {
+    if let Ok(defaults) = function.getattr(intern!(py, "__defaults__"))?.cast::<PyTuple>() {
         captured.extend(defaults.iter().map(|value| address(&value)));
     }
-    if let Ok(defaults) = Attribute::KeywordDefaults.of(function)?.cast::<PyDict>() {
+    if let Ok(defaults) = function.getattr(intern!(py, "__kwdefaults__"))?.cast::<PyDict>() {
         captured.push(0);
         captured
             .extend(defaults.iter().flat_map(|(name, value)| [address(&name), address(&value)]));

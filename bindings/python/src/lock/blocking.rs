@@ -128,7 +128,7 @@ impl Call<'_> {
             self.block(py, Some(greenlet.name()), holds::role_in(block), |locks| {
                 for lock in locks {
                     if lock.has_tasks() {
-                        lock.holds.add(py, &lock.memory, mode, entrant.clone_ref(py));
+                        lock.holds.add(py, &lock.memory, mode, &entrant);
                     } else if !block.is_body() {
                         lock.holds.add_thread(py, &lock.memory, mode, block);
                     }

@@ -258,10 +258,11 @@ impl Lock {
         by: (usize, bool),
         worst: Fit,
     ) -> Fallible<bool> {
-        let own = (block.owner == by.0).then(|| self.holds.take_statement(block)).flatten();
-        let Some(held) = own.or_else(|| self.holds.take_for(py, block, by, worst)) else {
-            return Ok(false);
-        };
+        if self.holds.take_usual_task(block) {
+            // SAFETY: the record showed that a task holds the region alone.
+            return unsafe { self.leave_task(py, Mode::Write) }.map(|()| true);
+        }
+        let Some(held) = self.holds.take_for(py, block, by, worst) else { return Ok(false) };
         // SAFETY: it is from this lock's record.
         unsafe { self.give_up(py, held) }
     }

@@ -5,8 +5,8 @@
 //! no record, as one that native code took, belongs to the whole thread.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Mutex, PoisonError};
 
 use pyo3::prelude::*;
@@ -39,8 +39,8 @@ pub(crate) struct Entrant {
 }
 
 impl Entrant {
-    fn thread(serial: usize, block: Block) -> Self {
-        Self { kind: Kind::Thread, name: serial, weak: None, block, generators: Vec::new() }
+    fn thread(name: usize, block: Block) -> Self {
+        Self { kind: Kind::Thread, name, weak: None, block, generators: Vec::new() }
     }
 
     /// The task that the `async with` statement `block` keeps.
@@ -112,47 +112,12 @@ pub(super) enum Held {
     ByAnotherThread(MovableHold),
 }
 
-/// Records by their entrants' names. Most often there is just one, which then needs no tree.
-#[derive(Default)]
-struct ByName {
-    first: Option<Record>,
-    rest: BTreeMap<usize, Record>,
-}
-
-impl ByName {
-    #[inline(always)]
-    fn get(&self, name: usize) -> Option<&Record> {
-        self.first.as_ref().filter(|it| it.entrant.name == name).or_else(|| self.rest.get(&name))
-    }
-
-    /// There is none with its name.
-    #[inline(always)]
-    fn insert(&mut self, record: Record) {
-        match self.first {
-            None => self.first = Some(record),
-            Some(_) => _ = self.rest.insert(record.entrant.name, record),
-        }
-    }
-
-    #[inline(always)]
-    fn remove(&mut self, name: usize) -> Option<Record> {
-        self.first.take_if(|it| it.entrant.name == name).or_else(|| self.rest.remove(&name))
-    }
-
-    fn values(&self) -> impl Iterator<Item = &Record> {
-        self.first.iter().chain(self.rest.values())
-    }
-
-    fn is_empty(&self) -> bool {
-        self.first.is_none() && self.rest.is_empty()
-    }
-}
-
 #[derive(Default)]
 struct Records {
-    inside: ByName,
-    /// Those that have stepped out to wait. They can be many, and few steps look at them.
-    outside: ByName,
+    /// By their entrants' names.
+    inside: BTreeMap<usize, Record>,
+    /// Likewise, those that have stepped out to wait. They can be many, and few steps look at them.
+    outside: BTreeMap<usize, Record>,
     /// One for each thread or greenlet that is inside, with its thread's serial. The shares of one
     /// thread are alike, so whichever block ends gives up the newest, as in the core.
     movable: Vec<(usize, MovableHold)>,
@@ -162,19 +127,19 @@ struct Records {
 impl Records {
     #[inline]
     fn get(&self, name: usize) -> Option<&Record> {
-        self.inside.get(name).or_else(|| self.outside.get(name))
+        self.inside.get(&name).or_else(|| self.outside.get(&name))
     }
 
     #[inline(always)]
     fn add(&mut self, entrant: Entrant, mode: Mode, thread: usize) {
         self.given += 1;
-        self.inside.insert(Record { entrant, mode, number: self.given, thread });
+        self.inside.insert(entrant.name, Record { entrant, mode, number: self.given, thread });
     }
 
     /// Takes away the record of `name`, if that is inside.
     #[inline(always)]
     fn take_inside(&mut self, name: usize) -> Option<(Record, Held)> {
-        let record = self.inside.remove(name)?;
+        let record = self.inside.remove(&name)?;
         let hold @ Hold { kind, mode, .. } = record.hold();
         if kind == Kind::Task {
             return Some((record, Held::ByTask(mode)));
@@ -200,9 +165,9 @@ impl Records {
     #[cold]
     fn rename(&mut self, old: usize, new: usize) {
         for records in [&mut self.inside, &mut self.outside] {
-            if let Some(mut record) = records.remove(old) {
+            if let Some(mut record) = records.remove(&old) {
                 record.entrant.name = new;
-                records.insert(record);
+                records.insert(new, record);
             }
         }
     }
@@ -225,26 +190,35 @@ struct Usual {
 #[derive(Default)]
 pub(super) struct Holds {
     usual: Usual,
+    /// The usual record of a task, which is inside alone: its statement or else 0, and then the rest
+    /// of its block and its thread's serial. The statement's `Release` store publishes those for the
+    /// `Acquire` in [`with`](Self::with), which puts this record among the others.
+    task: (AtomicUsize, [AtomicUsize; 4]),
     /// No Python code runs under the lock, so it is free at a fork.
     records: Mutex<Records>,
-    /// Whether any of those are inside, and any outside. Relaxed: they are copies for a quick look,
+    /// How many of those are inside, and how many outside. Relaxed: they are copies for a quick look,
     /// and what matters to a thread is its own records.
-    inside: AtomicBool,
-    outside: AtomicBool,
+    inside: AtomicUsize,
+    outside: AtomicUsize,
 }
 
 impl Holds {
-    #[inline(always)]
     fn with<R>(&self, work: impl FnOnce(&mut Records) -> R) -> R {
         let records = &mut *self.records.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.task.0.load(Relaxed) != 0
+            && let statement @ 1.. = self.task.0.swap(0, Acquire)
+        {
+            let [manager, owner, note, thread] = self.task.1.each_ref().map(|it| it.load(Relaxed));
+            let block = Block { manager, statement, owner, note };
+            records.add(Entrant::of_statement(block, Vec::new()), Mode::Write, thread);
+        }
         let result = work(records);
-        self.inside.store(!records.inside.is_empty(), Relaxed);
-        self.outside.store(!records.outside.is_empty(), Relaxed);
+        self.inside.store(records.inside.len(), Relaxed);
+        self.outside.store(records.outside.len(), Relaxed);
         result
     }
 
     /// As `with`, for work that looks `name` up.
-    #[inline]
     fn with_name<R>(&self, py: Python<'_>, name: usize, work: impl FnOnce(&mut Records) -> R) -> R {
         self.with(|records| {
             records.clear_name(py, name);
@@ -252,10 +226,10 @@ impl Holds {
         })
     }
 
-    /// Whether any block is inside, other than the usual one.
+    /// Whether any block is inside, other than a thread's usual one.
     #[inline(always)]
     pub(super) fn any_inside(&self) -> bool {
-        self.inside.load(Relaxed)
+        self.inside.load(Relaxed) | self.task.0.load(Relaxed) != 0
     }
 
     /// Whether a block of this kind is inside on this thread.
@@ -272,20 +246,20 @@ impl Holds {
     /// Whether `name` is in a block, even if it has stepped out to wait.
     #[inline]
     pub(super) fn has(&self, py: Python<'_>, name: usize) -> bool {
-        (self.any_inside() || self.outside.load(Relaxed))
+        (self.any_inside() || self.outside.load(Relaxed) != 0)
             && self.with_name(py, name, |records| records.get(name).is_some())
     }
 
     /// The hold with which `name` is inside.
     pub(super) fn of(&self, py: Python<'_>, name: usize) -> Option<Hold> {
-        self.with_name(py, name, |records| records.inside.get(name).map(Record::hold))
+        self.with_name(py, name, |records| records.inside.get(&name).map(Record::hold))
     }
 
     /// Whether `hold` is inside, or `None` if its block has ended.
     pub(super) fn is_inside(&self, hold: Hold) -> Option<bool> {
         self.with(|records| {
             let record = records.get(hold.name).filter(|record| record.hold() == hold);
-            record.map(|_| records.inside.get(hold.name).is_some())
+            record.map(|_| records.inside.contains_key(&hold.name))
         })
     }
 
@@ -293,7 +267,7 @@ impl Holds {
     #[inline(always)]
     pub(super) fn add_thread(&self, py: Python<'_>, region: &RawRegion, mode: Mode, block: Block) {
         if MovableHold::is_recorded(mode) {
-            self.add(py, region, mode, Entrant::thread(thread_serial(), block));
+            self.add(py, region, mode, &Entrant::thread(thread_serial(), block));
             return;
         }
         self.usual.id.store(this_thread(), Relaxed);
@@ -302,13 +276,36 @@ impl Holds {
         self.usual.manager.store(block.manager, Relaxed);
     }
 
+    /// Records that `entrant` has entered in `mode`, if that makes a task's usual record.
+    #[inline(always)]
+    pub(super) fn add_usual_task(&self, entrant: &Entrant, mode: Mode) -> bool {
+        let Block { manager, statement, owner, note } = entrant.block;
+        let is_usual =
+            entrant.weak.is_none() && entrant.generators.is_empty() && mode == Mode::Write;
+        if !is_usual || self.any_inside() || self.outside.load(Relaxed) != 0 {
+            return false;
+        }
+        let rest = [manager, owner, note, thread_serial()];
+        (0..rest.len()).for_each(|word| self.task.1[word].store(rest[word], Relaxed));
+        self.task.0.store(statement, Release);
+        true
+    }
+
+    /// Takes away a task's usual record, if it is of `block`. Only a statement has an owner.
+    #[inline(always)]
+    pub(super) fn take_usual_task(&self, block: Block) -> bool {
+        let (statement, [manager, owner, ..]) = &self.task;
+        (manager.load(Relaxed), owner.load(Relaxed)) == (block.manager, block.owner)
+            && statement.compare_exchange(block.statement, 0, Relaxed, Relaxed).is_ok()
+    }
+
     /// Records that `entrant` has entered `region`, unless it has a record already.
     pub(super) fn add(
         &self,
         py: Python<'_>,
         region: &RawRegion,
         mode: Mode,
-        entrant: Entrant,
+        entrant: &Entrant,
     ) -> bool {
         self.with_name(py, entrant.name, |records| {
             if records.get(entrant.name).is_some() {
@@ -317,7 +314,7 @@ impl Holds {
             if entrant.kind != Kind::Task {
                 records.movable.push((thread_serial(), region.make_movable(mode)));
             }
-            records.add(entrant, mode, thread_serial());
+            records.add(entrant.clone_ref(py), mode, thread_serial());
             true
         })
     }
@@ -361,16 +358,6 @@ impl Holds {
         Some(record.entrant.block)
     }
 
-    /// Takes away the record of the `async with` statement `block`, if its own task is inside with it.
-    /// That statement keeps the name from going stale.
-    #[inline(always)]
-    pub(super) fn take_statement(&self, block: Block) -> Option<Held> {
-        self.with(|Records { inside, .. }| {
-            inside.get(block.owner).filter(|record| record.entrant.block == block)?;
-            inside.remove(block.owner).map(|record| Held::ByTask(record.mode))
-        })
-    }
-
     /// Takes away the record that an exit from `block` ends, if it fits no worse than `worst`. The
     /// exit is made by `name`, in `async with` or else in `with`.
     pub(super) fn take_for(
@@ -391,7 +378,7 @@ impl Holds {
             let (_, _, best) = own.or_else(|| all().filter_map(fit).min())?;
             records
                 .take_inside(best)
-                .or_else(|| Some((records.outside.remove(best)?, Held::Nothing)))
+                .or_else(|| Some((records.outside.remove(&best)?, Held::Nothing)))
         })?;
         record.entrant.weak.into_iter().for_each(|weak| weak.drop_ref(py));
         Some(held)
@@ -400,9 +387,9 @@ impl Holds {
     /// Records that `hold` steps out to wait, if it is inside.
     pub(super) fn step_out(&self, hold: Hold) -> Option<Held> {
         self.with(|records| {
-            records.inside.get(hold.name).filter(|record| record.hold() == hold)?;
+            records.inside.get(&hold.name).filter(|record| record.hold() == hold)?;
             let (record, held) = records.take_inside(hold.name)?;
-            records.outside.insert(record);
+            records.outside.insert(hold.name, record);
             Some(held)
         })
     }
@@ -410,12 +397,12 @@ impl Holds {
     /// Records that `hold` has entered `region` again, unless its block has ended meanwhile.
     pub(super) fn come_back(&self, region: &RawRegion, hold: Hold) -> Option<()> {
         self.with(|records| {
-            records.outside.get(hold.name).filter(|record| record.hold() == hold)?;
-            let record = Record { thread: thread_serial(), ..records.outside.remove(hold.name)? };
+            records.outside.get(&hold.name).filter(|record| record.hold() == hold)?;
+            let record = Record { thread: thread_serial(), ..records.outside.remove(&hold.name)? };
             if hold.kind != Kind::Task {
                 records.movable.push((record.thread, region.make_movable(hold.mode)));
             }
-            records.inside.insert(record);
+            records.inside.insert(hold.name, record);
             Some(())
         })
     }
@@ -429,12 +416,12 @@ impl Holds {
         let heir_entrant = Entrant::of(kind, heir, Block::by_hand(heir))?;
         Ok(self.with_name(heir.py(), heir_entrant.name, |records| {
             records.get(heir_entrant.name).is_none().then_some(())?;
-            let old = records.inside.remove(name)?;
+            let old = records.inside.remove(&name)?;
             let Entrant { block, generators, .. } = old.entrant;
             let entrant = Entrant { block, generators, ..heir_entrant };
             let record = Record { entrant, thread: thread_serial(), ..old };
             let hold = record.hold();
-            records.inside.insert(record);
+            records.inside.insert(hold.name, record);
             Some(hold)
         }))
     }
@@ -465,9 +452,7 @@ impl Holds {
     pub(super) fn forget_thread(&self, serial: usize) {
         self.with(|records| {
             if records.movable.extract_if(.., |(thread, _)| *thread == serial).count() > 0 {
-                let is_meant = |it: &Record| it.entrant.kind != Kind::Task && it.thread == serial;
-                records.inside.first.take_if(|it| is_meant(it));
-                records.inside.rest.retain(|_, it| !is_meant(it));
+                records.inside.retain(|_, it| it.entrant.kind == Kind::Task || it.thread != serial);
             }
         });
     }
@@ -476,8 +461,7 @@ impl Holds {
     pub(super) fn take_others(&self, greenlet: Option<usize>) -> Vec<Held> {
         let is_other = |&name: &usize| name != thread_serial() && Some(name) != greenlet;
         self.with(|records| {
-            let names = records.inside.values().map(|record| record.entrant.name);
-            let others: Vec<_> = names.filter(is_other).collect();
+            let others: Vec<_> = records.inside.keys().copied().filter(is_other).collect();
             others.into_iter().filter_map(|name| Some(records.take_inside(name)?.1)).collect()
         })
     }

@@ -41,7 +41,8 @@ pub(crate) enum Step<'py> {
 
 pub(crate) struct Waiter {
     /// `None` once it is over. It borrows from `locks` and `token`.
-    pending: Option<(TaskWait<TaskRequest>, Purpose)>,
+    pending: Option<TaskWait<TaskRequest>>,
+    purpose: Purpose,
     pub(crate) shape: Shape,
     arms: usize,
     mode: Mode,
@@ -60,13 +61,13 @@ pub(crate) struct Waiter {
 impl Call<'_> {
     /// Takes the first step for a task or a greenlet of `library`, which may be all that it needs.
     #[inline(always)]
-    pub(crate) fn begin(
+    pub(crate) fn begin<'py>(
         self,
-        py: Python<'_>,
+        py: Python<'py>,
         library: Library,
-        purpose: Purpose,
-    ) -> Fallible<Begun<'_>> {
-        let entrant = match &purpose {
+        purpose: &Purpose,
+    ) -> Fallible<Begun<'py>> {
+        let entrant = match purpose {
             Purpose::Enter(entrant) => entrant,
             &Purpose::Resume(hold) => return self.step_out(py, library, hold),
         };
@@ -91,7 +92,7 @@ impl Call<'_> {
                 }
             }
         }
-        Waiter::new(py, self, library, purpose).map(Begun::Waits)
+        Waiter::new(py, self, library, Purpose::Enter(entrant.clone_ref(py))).map(Begun::Waits)
     }
 
     /// The first step of a wait from inside its one region.
@@ -133,11 +134,11 @@ impl Call<'_> {
         purpose: Purpose,
     ) -> Fallible<(usize, Object<'py>)> {
         let py = greenlet.object.py();
-        let mut waiter = match self.begin(py, greenlet.library, purpose)? {
-            Begun::Inside(state) => return Ok((0, state)),
-            Begun::Waits(waiter) => waiter,
-        };
         methods::counted(py, move || {
+            let mut waiter = match self.begin(py, greenlet.library, &purpose)? {
+                Begun::Inside(state) => return Ok((0, state)),
+                Begun::Waits(waiter) => waiter,
+            };
             loop {
                 let nap = match waiter.step(py)? {
                     Step::Inside(arm, given) => return Ok((arm, given)),
@@ -194,7 +195,8 @@ impl Waiter {
         let wait = wait.map_err(|error| call::explain(error, &locks))?;
         Ok(Box::new(Self {
             owes_a_turn,
-            pending: Some((wait, purpose)),
+            pending: Some(wait),
+            purpose,
             shape,
             arms: conditions.len(),
             mode,
@@ -224,14 +226,14 @@ impl Waiter {
     fn try_step<'py>(&mut self, py: Python<'py>) -> Fallible<Step<'py>> {
         self.sleeper.get_up(py)?;
         let is_valid = self.generation == fork::generation();
-        let Some((wait, purpose)) = self.pending.as_mut().filter(|_| is_valid) else {
+        let Some(wait) = self.pending.as_mut().filter(|_| is_valid) else {
             let why = "a task cannot go on waiting in the child of a fork, or after it gave up";
             return Err(PyRuntimeError::new_err(why).into());
         };
         if std::mem::take(&mut self.owes_a_turn) {
             return Ok(Step::Sleeps(self.sleeper.nap(py, Some(Duration::ZERO), true)?));
         }
-        let host = &host_for(py, purpose);
+        let host = &host_for(py, &self.purpose);
         let (polled, delivered) = self.sleeper.with_waker(py, |waker| wait.poll(waker, host));
         let Poll::Ready(answer) = polled else {
             delivered?;
@@ -239,14 +241,14 @@ impl Waiter {
             let limit = wait.next_look().remaining();
             return Ok(Step::Sleeps(self.sleeper.nap(py, limit, wait.is_coming_back())?));
         };
-        let (wait, purpose) = self.pending.take().expect("it was pending");
         let raised = answer.map_or(Ok(()), |(arm, _)| wait.request(arm).finish(py));
         let raised = cpython::finally(py, raised, delivered);
-        let raised =
-            cpython::finally(py, raised, self.take_put_off(py).map_or(Ok(()), |it| Err(it.into())));
+        let put_off = self.take_put_off(py).map_or(Ok(()), |it| Err(it.into()));
+        let answered = (cpython::finally(py, raised, put_off), answer);
         // SAFETY: it is the answer of the poll that was just made.
         let admitted =
-            unsafe { admit(py, self.shape, &self.locks, self.mode, purpose, (raised, answer)) };
+            unsafe { admit(py, self.shape, &self.locks, self.mode, &self.purpose, answered) };
+        self.pending = None;
         admitted.map(|(arm, given)| Step::Inside(arm, given))
     }
 
@@ -258,7 +260,7 @@ impl Waiter {
             Some(first) => cpython::chain(py, first.into(), error.into()).into(),
             None => error,
         };
-        if let Some((wait, Purpose::Resume(hold))) = &mut self.pending
+        if let (Some(wait), Purpose::Resume(hold)) = (&mut self.pending, &self.purpose)
             && self.generation == fork::generation()
             && self.locks[0].holds.is_inside(*hold) == Some(false)
         {
@@ -282,8 +284,8 @@ impl Waiter {
 
     fn abandon(&mut self, py: Python<'_>) {
         match self.pending.take() {
-            Some((wait, _)) if self.generation != fork::generation() => std::mem::forget(wait),
-            Some((mut wait, _)) => wait.abandon(&Thread::new(py)),
+            Some(wait) if self.generation != fork::generation() => std::mem::forget(wait),
+            Some(mut wait) => wait.abandon(&Thread::new(py)),
             None => {}
         }
     }
@@ -291,10 +293,10 @@ impl Waiter {
     /// The core's queue shares the requests, but the collector may count them as ours: a coroutine gives
     /// up its wait when it is finalized, which is before anything is cleared.
     pub(crate) fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
-        if let Some((wait, purpose)) = &self.pending {
+        if let Some(wait) = &self.pending {
             (0..self.arms).flat_map(|arm| wait.request(arm).references()).for_each(&mut *visit);
-            visit(purpose.reference());
         }
+        visit(self.purpose.reference());
         visit(self.put_off.as_ref().map(Py::as_any));
         self.sleeper.references().into_iter().for_each(visit);
     }
@@ -330,13 +332,13 @@ unsafe fn admit<'py>(
     shape: Shape,
     locks: &[Arc<Lock>],
     mode: Mode,
-    purpose: Purpose,
+    purpose: &Purpose,
     (raised, answer): (Fallible<()>, Answer),
 ) -> Fallible<(usize, Object<'py>)> {
     let (kind, name) = purpose.kind_and_name();
     let is_task = kind == Kind::Task;
     // A wait from inside always comes back.
-    let (entered, role) = match (&purpose, answer) {
+    let (entered, role) = match (purpose, answer) {
         (Purpose::Resume(hold), _) => (locks, hold.role),
         (Purpose::Enter(entrant), Ok((arm, Outcome::Inside))) => {
             (shape.of_arm(locks, arm), holds::role_in(entrant.block))
@@ -352,7 +354,9 @@ unsafe fn admit<'py>(
         }
         let entrant = match purpose {
             Purpose::Enter(entrant) => entrant,
-            Purpose::Resume(hold) if locks[0].holds.come_back(&locks[0].memory, hold).is_some() => {
+            &Purpose::Resume(hold)
+                if locks[0].holds.come_back(&locks[0].memory, hold).is_some() =>
+            {
                 return shape.conclude(py, locks, raised, answer);
             }
             // Its block has ended meanwhile, so it only leaves.
@@ -363,12 +367,10 @@ unsafe fn admit<'py>(
         };
         shape.admit(py, locks, (mode, is_task), (raised, answer), |entered| {
             let is_added = match entered {
-                [only] => only.holds.add(py, &only.memory, mode, entrant),
-                // No Python code runs after this test, so none of them is refused.
-                _ if entered.iter().any(|lock| lock.holds.has(py, entrant.name)) => false,
-                _ => entered
-                    .iter()
-                    .all(|it| it.holds.add(py, &it.memory, mode, entrant.clone_ref(py))),
+                [only] if only.holds.add_usual_task(entrant, mode) => true,
+                // No Python code runs after this test, so all of them are added or none.
+                [_, _, ..] if entered.iter().any(|lock| lock.holds.has(py, entrant.name)) => false,
+                _ => entered.iter().all(|it| it.holds.add(py, &it.memory, mode, entrant)),
             };
             if is_added { Ok(()) } else { Err(errors::task_reentry().into()) }
         })
