@@ -69,5 +69,6 @@ def test_every_library_has_a_file_with_the_same_functions():
         functions = [
             it.name for it in tree.body if isinstance(it, ast.FunctionDef | ast.AsyncFunctionDef)
         ]
-        expected = ["running", "wakeups", "nap", "first_stands"] + ["finish"] * (switches != "true")
+        has_finish = switches != "true" and name != "_asyncio"
+        expected = ["running", "wakeups", "nap", "first_stands"] + ["finish"] * has_finish
         assert [it for it in functions if not it.startswith("_")] == expected

@@ -8,14 +8,9 @@ import socket
 import sys
 import weakref
 from collections.abc import Callable, Coroutine
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 from whenlock._native import _Wakeups
-
-if TYPE_CHECKING:
-    from whenlock._native import _Wait
-
-T = TypeVar("T")
 
 # By the id of its loop, which keeps it alive until the loop is closed.
 _wakeups: weakref.WeakValueDictionary[int, _Wakeups] = weakref.WeakValueDictionary()
@@ -53,11 +48,6 @@ def nap(
 
 def first_stands(first: BaseException, later: BaseException) -> bool:
     return False
-
-
-def finish(wait: _Wait[T]) -> _Wait[T]:
-    """Its naps are futures, so a task can await it as it is."""
-    return wait
 
 
 class _Uncancellable(asyncio.Future[None]):

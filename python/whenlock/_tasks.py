@@ -11,7 +11,8 @@ these functions:
 - `first_stands(first, later)` says which of two exceptions to raise, when both came before a wait
   from inside was back.
 - `finish(wait)` is what a task awaits to take the steps of `wait`, each of which yields a nap. A
-  greenlet needs none, since the module calls each nap's `sleep` for it.
+  greenlet needs none, since the module calls each nap's `sleep` for it. Nor does asyncio, whose
+  naps are futures.
 """
 
 from __future__ import annotations

@@ -12,11 +12,10 @@ use crate::callers::Library;
 use crate::cpython::awaitable::{self, Awaitable, Progress};
 use crate::cpython::class::{self, Class, Contents};
 use crate::cpython::{self, Fallible, Object, methods};
-use crate::lock::{Begun, Purpose, Shape, Step, Waiter};
+use crate::lock::{Begun, Purpose, Shape, Waiter};
 
 pub(super) fn define(py: Python<'_>) -> PyResult<()> {
-    awaitable::define::<Wait>(py, c"whenlock._native._Wait")?;
-    awaitable::define::<Left>(py, c"whenlock._native._Left")
+    awaitable::define::<Wait>(py, c"whenlock._native._Wait")
 }
 
 /// What the running task of `library` awaits to get inside through `manager`.
@@ -26,9 +25,8 @@ pub(super) fn wait(
     library: Library,
     purpose: Purpose,
 ) -> Fallible<Object<'_>> {
-    let (py, stage) = (manager.py(), Mutex::new(Stage::New));
-    library
-        .finish(class::instance(py, Wait { manager: manager.unbind(), library, purpose, stage })?)
+    let (py, entry) = (manager.py(), Some((manager.unbind(), library, purpose)));
+    library.finish(class::instance(py, Wait { entry, stage: Mutex::new(Stage::New) })?)
 }
 
 /// What a statement awaits once it has left.
@@ -36,13 +34,13 @@ pub(super) fn wait(
 pub(super) fn left(py: Python<'_>) -> Fallible<Object<'_>> {
     static LEFT: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
 
-    Ok(LEFT.get_or_try_init(py, || class::instance(py, Left).map(Bound::unbind))?.bind(py).clone())
+    let make = || class::instance(py, Wait { entry: None, stage: Mutex::new(Stage::Over) });
+    Ok(LEFT.get_or_try_init(py, || make().map(Bound::unbind))?.bind(py).clone())
 }
 
 struct Wait {
-    manager: Py<PyAny>,
-    library: Library,
-    purpose: Purpose,
+    /// The manager to enter through, and for whom. After an exit there is nothing to wait for.
+    entry: Option<(Py<PyAny>, Library, Purpose)>,
     /// It is locked while a step runs.
     stage: Mutex<Stage>,
 }
@@ -73,26 +71,27 @@ fn go_on<'py>(
     mut waiter: Box<Waiter>,
     stage: &mut Stage,
 ) -> Fallible<Progress<'py>> {
-    Ok(match waiter.step(py)? {
-        Step::Inside(arm, state) if waiter.shape == Shape::AnyRegion => {
-            Progress::Returns((arm, state).into_pyobject(py)?.into_any())
+    let progress = waiter.step(py)?;
+    match progress {
+        Progress::Returns(state) if waiter.shape == Shape::AnyRegion => {
+            return Ok(Progress::Returns((waiter.chosen, state).into_pyobject(py)?.into_any()));
         }
-        Step::Inside(_, given) => Progress::Returns(given),
-        Step::Sleeps(nap) => {
-            *stage = Stage::Waiting(waiter);
-            Progress::Yields(nap)
-        }
-    })
+        Progress::Returns(_) => {}
+        Progress::Yields(_) => *stage = Stage::Waiting(waiter),
+    }
+    Ok(progress)
 }
 
 impl Awaitable for Wait {
     #[inline]
     fn resume<'py>(&self, py: Python<'py>) -> Fallible<Progress<'py>> {
+        let Some((manager, library, purpose)) = &self.entry else {
+            return Ok(Progress::Returns(py.None().into_bound(py)));
+        };
         let mut stage = self.stage().ok_or_else(misuse)?;
         let waiter = match std::mem::replace(&mut *stage, Stage::Over) {
             Stage::New => {
-                let call = managers::call_of(self.manager.bind(py))?;
-                match call.begin(py, self.library, &self.purpose)? {
+                match managers::call_of(manager.bind(py))?.begin(py, *library, purpose)? {
                     Begun::Inside(state) => return Ok(Progress::Returns(state)),
                     Begun::Waits(waiter) => waiter,
                 }
@@ -134,7 +133,8 @@ impl Contents for Wait {
     }
 
     fn visit(&self, visit: &mut impl FnMut(Option<&Py<PyAny>>)) {
-        [Some(&self.manager), self.purpose.reference()].into_iter().for_each(&mut *visit);
+        let Some((manager, _, purpose)) = &self.entry else { return };
+        [Some(manager), purpose.reference()].into_iter().for_each(&mut *visit);
         // If it is locked then a step is running, and nothing here is garbage.
         if let Some(Stage::Waiting(waiter)) = self.stage().as_deref() {
             waiter.visit(visit);
@@ -143,31 +143,11 @@ impl Contents for Wait {
 
     #[inline]
     fn release(self, py: Python<'_>) {
+        let Some((manager, _, purpose)) = self.entry else { return };
         match self.stage.into_inner() {
-            Ok(Stage::Over) if self.purpose.reference().is_none() => {}
-            stage => methods::counted(py, || drop((stage, self.purpose))),
+            Ok(Stage::Over) if purpose.reference().is_none() => {}
+            stage => methods::counted(py, || drop((stage, purpose))),
         }
-        cpython::release(self.manager.into_bound(py));
-    }
-}
-
-struct Left;
-
-impl Contents for Left {
-    #[inline]
-    fn class() -> &'static Class<Self> {
-        static CLASS: Class<Left> = Class::new();
-        &CLASS
-    }
-
-    fn visit(&self, _: &mut impl FnMut(Option<&Py<PyAny>>)) {}
-
-    fn release(self, _: Python<'_>) {}
-}
-
-impl Awaitable for Left {
-    #[inline]
-    fn resume<'py>(&self, py: Python<'py>) -> Fallible<Progress<'py>> {
-        Ok(Progress::Returns(py.None().into_bound(py)))
+        cpython::release(manager.into_bound(py));
     }
 }

@@ -21,14 +21,10 @@ pub(crate) trait Awaitable: Contents {
     fn resume<'py>(&self, py: Python<'py>) -> Fallible<Progress<'py>>;
 
     /// `error` is thrown into the coroutine that awaits it. Unless it raises, it yields again.
-    fn throw<'py>(&self, _: Python<'py>, error: PyErr) -> Fallible<Object<'py>> {
-        Err(error.into())
-    }
+    fn throw<'py>(&self, py: Python<'py>, error: PyErr) -> Fallible<Object<'py>>;
 
     /// That coroutine is closed.
-    fn close(&self, _: Python<'_>) -> Fallible<()> {
-        Ok(())
-    }
+    fn close(&self, py: Python<'_>) -> Fallible<()>;
 }
 
 /// Makes the class. Call it on import.

@@ -38,4 +38,4 @@ pub(crate) use self::holds::{Entrant, Hold, Kind};
 pub(crate) use self::memory::Memory;
 pub(crate) use self::registry::Token;
 pub(crate) use self::state::Lock;
-pub(crate) use self::waiter::{Begun, Step, Waiter};
+pub(crate) use self::waiter::{Begun, Waiter};

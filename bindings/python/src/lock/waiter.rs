@@ -20,6 +20,7 @@ use super::request::TaskRequest;
 use super::state::Lock;
 use crate::callers::host::{self, Thread};
 use crate::callers::{Caller, Library, Sleeper};
+use crate::cpython::awaitable::Progress;
 use crate::cpython::{self, Fallible, Object, Raised, methods, shutdown};
 use crate::errors;
 
@@ -32,19 +33,14 @@ pub(crate) enum Begun<'py> {
     Waits(Box<Waiter>),
 }
 
-pub(crate) enum Step<'py> {
-    /// It is inside by this arm, and gets this.
-    Inside(usize, Object<'py>),
-    /// It sleeps on this nap before its next step.
-    Sleeps(Object<'py>),
-}
-
 pub(crate) struct Waiter {
     /// `None` once it is over. It borrows from `locks` and `token`.
     pending: Option<TaskWait<TaskRequest>>,
     purpose: Purpose,
     pub(crate) shape: Shape,
     arms: usize,
+    /// The arm by which it has entered, once it has.
+    pub(crate) chosen: usize,
     mode: Mode,
     locks: Arc<[Arc<Lock>]>,
     #[expect(dead_code, reason = "it is only kept alive")]
@@ -141,8 +137,8 @@ impl Call<'_> {
             };
             loop {
                 let nap = match waiter.step(py)? {
-                    Step::Inside(arm, given) => return Ok((arm, given)),
-                    Step::Sleeps(nap) => nap,
+                    Progress::Returns(given) => return Ok((waiter.chosen, given)),
+                    Progress::Yields(nap) => nap,
                 };
                 if shutdown::is_finalizing() {
                     return waiter.give_up(py).and(Err(errors::at_shutdown().into()));
@@ -199,6 +195,7 @@ impl Waiter {
             purpose,
             shape,
             arms: conditions.len(),
+            chosen: 0,
             mode,
             locks,
             token,
@@ -208,8 +205,8 @@ impl Waiter {
         }))
     }
 
-    /// Enters if it can. After an error, as after entering, it is over.
-    pub(crate) fn step<'py>(&mut self, py: Python<'py>) -> Fallible<Step<'py>> {
+    /// Enters if it can, and otherwise yields a nap. After an error, as after entering, it is over.
+    pub(crate) fn step<'py>(&mut self, py: Python<'py>) -> Fallible<Progress<'py>> {
         loop {
             let error = match self.try_step(py) {
                 Ok(step) => return Ok(step),
@@ -223,7 +220,7 @@ impl Waiter {
         }
     }
 
-    fn try_step<'py>(&mut self, py: Python<'py>) -> Fallible<Step<'py>> {
+    fn try_step<'py>(&mut self, py: Python<'py>) -> Fallible<Progress<'py>> {
         self.sleeper.get_up(py)?;
         let is_valid = self.generation == fork::generation();
         let Some(wait) = self.pending.as_mut().filter(|_| is_valid) else {
@@ -231,7 +228,7 @@ impl Waiter {
             return Err(PyRuntimeError::new_err(why).into());
         };
         if std::mem::take(&mut self.owes_a_turn) {
-            return Ok(Step::Sleeps(self.sleeper.nap(py, Some(Duration::ZERO), true)?));
+            return Ok(Progress::Yields(self.sleeper.nap(py, Some(Duration::ZERO), true)?));
         }
         let host = &host_for(py, &self.purpose);
         let (polled, delivered) = self.sleeper.with_waker(py, |waker| wait.poll(waker, host));
@@ -239,7 +236,7 @@ impl Waiter {
             delivered?;
             host::check_interruption()?;
             let limit = wait.next_look().remaining();
-            return Ok(Step::Sleeps(self.sleeper.nap(py, limit, wait.is_coming_back())?));
+            return Ok(Progress::Yields(self.sleeper.nap(py, limit, wait.is_coming_back())?));
         };
         let raised = answer.map_or(Ok(()), |(arm, _)| wait.request(arm).finish(py));
         let raised = cpython::finally(py, raised, delivered);
@@ -248,8 +245,8 @@ impl Waiter {
         // SAFETY: it is the answer of the poll that was just made.
         let admitted =
             unsafe { admit(py, self.shape, &self.locks, self.mode, &self.purpose, answered) };
-        self.pending = None;
-        admitted.map(|(arm, given)| Step::Inside(arm, given))
+        (self.pending, self.chosen) = (None, answer.map_or(0, |(arm, _)| arm));
+        admitted.map(|(_, given)| Progress::Returns(given))
     }
 
     /// Ends the wait with `error`, which was thrown at the caller. But if the caller has a block to come
