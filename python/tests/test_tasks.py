@@ -7,6 +7,7 @@ import gc
 import random
 import time
 from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 
 import proactor
 import pytest
@@ -230,3 +231,27 @@ def test_a_wake_up_just_after_a_task_stood_in_line_is_not_lost():
         return await region.run_async(None, identity)
 
     assert asyncio.run(main()) == 0
+
+
+def test_a_block_that_ends_on_the_former_thread_of_its_loop_wakes_the_next_task():
+    region, loop = Region(0), asyncio.new_event_loop()
+    loop.set_debug(True)  # it then refuses a callback from another thread
+
+    async def hold():
+        async with region:
+            await asyncio.sleep(0)
+
+    async def start():
+        holder.send(None)
+
+    with contextlib.closing(loop):
+        holder = hold()
+        loop.run_until_complete(start())
+        with ThreadPoolExecutor(1) as other:
+            entry = region.run_async(None, identity, timeout=30)
+            entered = other.submit(loop.run_until_complete, entry)
+            while not region.waiting:
+                time.sleep(0.001)
+            asyncio.run_coroutine_threadsafe(asyncio.sleep(0), loop).result()  # now it naps
+            holder.close()
+            assert entered.result(10) == 0
