@@ -11,7 +11,7 @@ use crate::cpython::{Fallible, Object, calls, modules};
 
 thread_local! {
     /// The address of the loop that was last seen running on this thread.
-    static LAST_LOOP: Cell<usize> = const { Cell::new(0) };
+    pub(super) static LAST_LOOP: Cell<usize> = const { Cell::new(0) };
 }
 
 /// The running loop and task, where they are plain to see. Before Python 3.12, asking for the loop
@@ -41,12 +41,6 @@ pub(super) fn running_loop(py: Python<'_>) -> Fallible<Option<Object<'_>>> {
     let event_loop = GET.import(py, "asyncio", "_get_running_loop")?.call0()?;
     LAST_LOOP.set(event_loop.as_ptr().addr());
     Ok(Some(event_loop).filter(|it| !it.is_none()))
-}
-
-/// The address of what [`running_loop`] or [`running_task`] has just found running.
-#[inline]
-pub(super) fn last_loop() -> usize {
-    LAST_LOOP.get()
 }
 
 #[inline]

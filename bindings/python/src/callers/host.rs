@@ -1,9 +1,9 @@
 //! What waiting means for a Python thread: the GIL, signals and the interpreter's exit.
 
 use std::cell::Cell;
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use whenlock::raw::{Host, Locator, Runtime, Timeout};
 
 use super::source_line;
-use crate::cpython::{self, Fallible, shutdown, threads};
+use crate::cpython::{self, Fallible, lock, shutdown, threads};
 use crate::errors;
 
 /// How long the main thread waits before it looks for signals. Ctrl-C is promised within 100 ms.
@@ -55,7 +55,7 @@ pub(crate) fn forget_other_threads() {
 
 /// Keeps an exception for the main thread to raise once the core is done.
 pub(crate) fn interrupt(error: PyErr) {
-    let earlier = INTERRUPTION.lock().unwrap_or_else(PoisonError::into_inner).replace(error);
+    let earlier = lock(&INTERRUPTION).replace(error);
     INTERRUPTED.store(true, Relaxed);
     drop(earlier);
 }
@@ -67,7 +67,7 @@ pub(crate) fn check_interruption() -> Fallible<()> {
     fn take() -> Option<PyErr> {
         threads::is_known_as_main().then_some(())?;
         INTERRUPTED.store(false, Relaxed);
-        INTERRUPTION.lock().unwrap_or_else(PoisonError::into_inner).take()
+        lock(&INTERRUPTION).take()
     }
     if !INTERRUPTED.load(Relaxed) {
         return Ok(());

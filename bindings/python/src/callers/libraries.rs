@@ -2,9 +2,9 @@
 //! functions that `_tasks.py` describes. That file is asked only once the program has imported the
 //! library.
 
+use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, PoisonError};
 
 use pyo3::intern;
 use pyo3::prelude::*;
@@ -14,7 +14,7 @@ use whenlock::raw::{Executor, RawRegion};
 
 use super::asyncio;
 use super::wakeups::{self, Wakeups};
-use crate::cpython::{Fallible, Object, calls, modules};
+use crate::cpython::{Fallible, Object, calls, lock, modules};
 
 struct Row {
     package: &'static str,
@@ -119,25 +119,25 @@ impl Library {
             return Ok(ask()?);
         }
         let Some(event_loop) = asyncio::running_loop(py)? else { return Ok(None) };
-        let last = || LAST.lock().unwrap_or_else(PoisonError::into_inner);
-        let known =
-            last().as_ref().and_then(|weak| weak.bind(py).upgrade()?.cast_into::<Wakeups>().ok());
+        let known = lock(&LAST)
+            .as_ref()
+            .and_then(|weak| weak.bind(py).upgrade()?.cast_into::<Wakeups>().ok());
         if let Some(known) = known.filter(|known| event_loop.is(&*known.get().event_loop)) {
             return Ok(Some(known));
         }
         let Some(found) = ask()? else { return Ok(None) };
         let weak = PyWeakrefReference::new(&found)?.unbind();
-        let earlier = last().replace(weak);
+        let earlier = lock(&LAST).replace(weak);
         earlier.into_iter().for_each(|weak| weak.drop_ref(py));
         Ok(Some(found))
     }
 
     /// The caller's loop, as far as that matters to `region`: a newcomer goes behind those of its loop
-    /// that have been woken.
+    /// that have been woken. The caller has just been found.
     #[inline]
     pub(crate) fn executor(self, py: Python<'_>, region: &RawRegion) -> Fallible<Executor> {
         if self == Self::ASYNCIO {
-            return Ok(Executor(asyncio::last_loop()));
+            return Ok(Executor(asyncio::LAST_LOOP.get()));
         }
         let found = if region.waiting() == 0 { None } else { self.wakeups(py, false)? };
         Ok(found.map_or(Executor::UNKNOWN, |wakeups| wakeups.get().executor()))

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::Wake;
 
 use pyo3::prelude::*;
@@ -14,7 +14,7 @@ use whenlock::raw::Executor;
 
 use super::asyncio;
 use super::bell::Bell;
-use crate::cpython::{Fallible, Kept, Object, calls, methods};
+use crate::cpython::{Fallible, Kept, Object, calls, lock, methods};
 
 thread_local! {
     /// The loop for which this thread is [`delivering`], and what it has woken there.
@@ -29,14 +29,12 @@ struct Channel {
     bell: Bell,
     /// The waits that the bell is for, and whether it has been rung.
     pending: Mutex<(Vec<Weak<TaskWaker>>, bool)>,
-    /// What each waiting task sleeps on, which keeps the task alive, and which slots are free. Only
-    /// attached threads take the lock, and no Python code runs under it.
-    naps: Mutex<(Vec<Option<Py<PyAny>>>, Vec<usize>)>,
+    /// Only attached threads take the lock, and no Python code runs under it.
+    naps: Mutex<Naps>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+/// What each waiting task sleeps on, which keeps the task alive, and which of those slots are free.
+type Naps = (Vec<Option<Py<PyAny>>>, Vec<usize>);
 
 /// What wakes one wait.
 pub(super) struct TaskWaker {

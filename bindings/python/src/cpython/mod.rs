@@ -18,6 +18,7 @@ use pyo3::prelude::*;
 
 pub(crate) use self::release::{Kept, release};
 pub(crate) use self::results::{Fallible, Object, Raised, chain, finally};
+pub(crate) use self::threads::lock;
 
 /// Looks up on import what is needed later, when a lookup could run Python code at a bad moment.
 pub(crate) fn init(py: Python<'_>) -> PyResult<()> {

@@ -1,7 +1,8 @@
-//! The main thread, and the GIL.
+//! The main thread, the GIL, and the module's own locks.
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
@@ -14,6 +15,12 @@ thread_local!(static IS_MAIN: Cell<Option<bool>> = const { Cell::new(None) });
 
 pub(super) fn init(py: Python<'_>) -> PyResult<()> {
     SET_HANDLER.import(py, "_signal", "signal").map(drop)
+}
+
+/// A panic reaches Python as an exception, and the program may go on.
+#[inline]
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Whether this is the thread that runs signal handlers.

@@ -7,7 +7,7 @@
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use pyo3::exceptions::{PyImportError, PyRecursionError};
 use pyo3::intern;
@@ -16,7 +16,7 @@ use pyo3::types::{PyDict, PyTuple};
 
 use super::field::Field;
 use crate::callers::host;
-use crate::cpython::{Object, calls, methods, shutdown, threads};
+use crate::cpython::{Object, calls, lock, methods, shutdown, threads};
 
 /// Two words that no other function has while this one is alive.
 pub(super) fn of(function: &Object<'_>) -> [usize; 2] {
@@ -104,15 +104,14 @@ fn is_assigned_once(code: &Object<'_>, index: usize) -> PyResult<bool> {
     /// No Python code runs under the lock, so it is free at a fork.
     static KNOWN: Mutex<Known> = Mutex::new(BTreeMap::new());
 
-    let known = || KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
     let at_index = |answers: &[bool]| answers.get(index) == Some(&true);
-    if let Some((_, answers)) = known().get(&address(code)) {
+    if let Some((_, answers)) = lock(&KNOWN).get(&address(code)) {
         return Ok(at_index(answers));
     }
     methods::counted(code.py(), || {
         let module = code.py().import("whenlock._closures")?;
         let answers: Vec<bool> = module.call_method1("assigned_once", (code,))?.extract()?;
-        let (answer, mut known) = (at_index(&answers), known());
+        let (answer, mut known) = (at_index(&answers), lock(&KNOWN));
         let forgotten =
             if known.len() < MOST_KNOWN { Known::new() } else { std::mem::take(&mut *known) };
         known.entry(address(code)).or_insert_with(|| (code.clone().unbind(), answers));

@@ -278,11 +278,16 @@ impl Lock {
             Held::Nothing => return Ok(true),
             // SAFETY: the caller's promise, and only a record can end a task's hold.
             Held::ByTask(mode) => return unsafe { self.leave_task(py, mode) }.map(|()| true),
-            Held::ByThisThread(hold @ Hold { mode, role, .. }) => match self.memory.my_hold() {
-                Some((Mode::Read, _)) if mode == Mode::Read => (hold.greenlet(), mode),
-                own if own == Some((mode, role)) => (hold.greenlet(), mode),
-                _ => return Ok(false),
-            },
+            Held::ByThisThread(Hold { kind, name, mode, role, .. }) => {
+                match self.memory.my_hold() {
+                    Some(own)
+                        if own == (mode, role) || (own.0, mode) == (Mode::Read, Mode::Read) =>
+                    {
+                        ((kind == Kind::Greenlet).then_some(name), mode)
+                    }
+                    _ => return Ok(false),
+                }
+            }
             // SAFETY: it had a record, so it has not been given up and its thread is not waiting.
             Held::ByAnotherThread(mut hold) => match unsafe { self.memory.take_over(&mut hold) } {
                 Ok(()) => (None, hold.mode()),

@@ -5,9 +5,9 @@
 //! no record, as one that native code took, belongs to the whole thread.
 
 use std::collections::BTreeMap;
+use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::{Mutex, PoisonError};
 
 use pyo3::prelude::*;
 use pyo3::types::PyWeakrefReference;
@@ -15,8 +15,8 @@ use pyo3::{PyTraverseError, PyVisit};
 use whenlock::raw::{Mode, MovableHold, RawRegion, Role, this_thread};
 
 use crate::callers::thread_serial;
-use crate::cpython::Object;
 use crate::cpython::with::{Block, Fit};
+use crate::cpython::{Object, lock};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -79,13 +79,6 @@ pub(crate) struct Hold {
     pub(super) mode: Mode,
     pub(super) role: Role,
     number: u64,
-}
-
-impl Hold {
-    /// Its name, if it is a greenlet's.
-    pub(super) fn greenlet(self) -> Option<usize> {
-        (self.kind == Kind::Greenlet).then_some(self.name)
-    }
 }
 
 struct Record {
@@ -204,7 +197,7 @@ pub(super) struct Holds {
 
 impl Holds {
     fn with<R>(&self, work: impl FnOnce(&mut Records) -> R) -> R {
-        let records = &mut *self.records.lock().unwrap_or_else(PoisonError::into_inner);
+        let records = &mut *lock(&self.records);
         if self.task.0.load(Relaxed) != 0
             && let statement @ 1.. = self.task.0.swap(0, Acquire)
         {
@@ -467,7 +460,7 @@ impl Holds {
     }
 
     pub(super) fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
-        let records = self.records.lock().unwrap_or_else(PoisonError::into_inner);
+        let records = lock(&self.records);
         let mut all = records.inside.values().chain(records.outside.values());
         all.try_for_each(|record| visit.call(record.entrant.reference()))
     }

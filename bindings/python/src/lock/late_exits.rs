@@ -4,15 +4,15 @@
 //! leave. It does so at its next use of any shared region, or when it ends. The main thread is asked
 //! to at once.
 
+use std::sync::Mutex;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Mutex, PoisonError};
 
 use pyo3::prelude::*;
 use whenlock::raw::{Mode, Native, Role, this_thread};
 
 use super::memory::Memory;
-use crate::cpython::threads;
+use crate::cpython::{lock, threads};
 
 /// Each with the thread that has to leave it.
 static DUE: Mutex<Vec<(usize, Memory)>> = Mutex::new(Vec::new());
@@ -20,7 +20,7 @@ static DUE: Mutex<Vec<(usize, Memory)>> = Mutex::new(Vec::new());
 static ANY: AtomicBool = AtomicBool::new(false);
 
 fn with_list<R>(work: impl FnOnce(&mut Vec<(usize, Memory)>) -> R) -> R {
-    let mut list = DUE.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut list = lock(&DUE);
     let result = work(&mut list);
     ANY.store(!list.is_empty(), Relaxed);
     result

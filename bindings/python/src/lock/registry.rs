@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::ptr::NonNull;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use whenlock::CancelToken;
 use whenlock::raw::{RawRegion, RawToken};
+
+use crate::cpython::lock;
 
 pub(super) static REGIONS: Registry<RawRegion> = Registry::new();
 pub(super) static TOKENS: Registry<RawToken> = Registry::new();
@@ -21,20 +23,16 @@ impl<T> Registry<T> {
         Self(Mutex::new(BTreeMap::new()), PhantomData)
     }
 
-    fn lock(&self) -> MutexGuard<'_, BTreeMap<usize, usize>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// # Safety
     ///
     /// `item` stays alive until it is removed.
     pub(super) unsafe fn add(&self, item: *const T) {
-        *self.lock().entry(item as usize).or_default() += 1;
+        *lock(&self.0).entry(item as usize).or_default() += 1;
     }
 
     /// Returns whether that was its last user.
     pub(super) fn remove(&self, item: *const T) -> bool {
-        let mut users = self.lock();
+        let mut users = lock(&self.0);
         let others = users.remove(&(item as usize)).map_or(0, |users| users - 1);
         if others > 0 {
             users.insert(item as usize, others);
@@ -43,7 +41,7 @@ impl<T> Registry<T> {
     }
 
     pub(super) fn items(&self) -> Vec<NonNull<T>> {
-        self.lock().keys().filter_map(|&address| NonNull::new(address as *mut T)).collect()
+        lock(&self.0).keys().filter_map(|&address| NonNull::new(address as *mut T)).collect()
     }
 }
 

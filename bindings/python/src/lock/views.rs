@@ -1,14 +1,14 @@
 //! The writable views that the bodies of a shared region get, each of which ends with its body.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use pyo3::prelude::*;
 use pyo3::types::PyMemoryView;
 use pyo3::{PyTraverseError, PyVisit, intern};
 use whenlock::raw::this_thread;
 
-use crate::cpython::{Fallible, Kept, Object, methods};
+use crate::cpython::{Fallible, Kept, Object, lock, methods};
 
 pub(super) struct Views {
     whole: Kept,
@@ -22,10 +22,6 @@ impl Views {
         Self { whole: whole.into(), in_use: Mutex::default() }
     }
 
-    fn in_use(&self) -> MutexGuard<'_, BTreeMap<usize, Py<PyAny>>> {
-        self.in_use.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// A view that the caller has to [`release`].
     pub(super) fn fresh<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
         copy(self.whole.bind(py))
@@ -33,31 +29,31 @@ impl Views {
 
     /// The view of this thread's body.
     pub(super) fn of_this_body<'py>(&self, py: Python<'py>) -> Fallible<Object<'py>> {
-        if let Some(view) = self.in_use().get(&this_thread()) {
+        if let Some(view) = lock(&self.in_use).get(&this_thread()) {
             return Ok(view.bind(py).clone());
         }
         let view = self.fresh(py)?;
-        self.in_use().insert(this_thread(), view.clone().unbind());
+        lock(&self.in_use).insert(this_thread(), view.clone().unbind());
         Ok(view)
     }
 
     /// Keeps this thread's view out of reach during `wait`, in which a signal handler may enter.
     pub(super) fn keeping_aside<R>(&self, wait: impl FnOnce() -> R) -> R {
-        let view = self.in_use().remove(&this_thread());
+        let view = lock(&self.in_use).remove(&this_thread());
         let result = wait();
-        self.in_use().extend(view.map(|view| (this_thread(), view)));
+        lock(&self.in_use).extend(view.map(|view| (this_thread(), view)));
         result
     }
 
     /// Call when the body that `thread` began ends.
     pub(super) fn end_body(&self, py: Python<'_>, thread: usize) {
-        let view = self.in_use().remove(&thread);
+        let view = lock(&self.in_use).remove(&thread);
         view.into_iter().for_each(|view| release(view.into_bound(py)));
     }
 
     pub(super) fn traverse(&self, visit: &PyVisit<'_>) -> Result<(), PyTraverseError> {
         visit.call(&*self.whole)?;
-        self.in_use().values().try_for_each(|view| visit.call(view))
+        lock(&self.in_use).values().try_for_each(|view| visit.call(view))
     }
 }
 
