@@ -233,21 +233,22 @@ lists! {
 /// [`Error::Closed`] once every region is closed, [`Error::Deadlock`] if this thread is inside one,
 /// and [`Error::Invalid`] for no arms or too many. No body has run after an error.
 #[inline]
-pub fn choose<'r, R>(
-    mut arms: impl Arms<'r, R>,
-    options: Options<'_>,
-) -> Result<(usize, R), Error> {
-    let arm = |index| {
-        let (region, guard) = arms.arm(index).parts();
-        (region, Lent(guard))
-    };
-    // SAFETY: each request is on its arm's state, and the outcome is that of this arm's region.
-    let chosen = unsafe {
-        let (index, outcome) = raw::choose(arms.count(), arm, Role::Entered, options.0, &Native)?;
-        (index, arms.arm_mut(index).run(outcome, None))
-    };
+pub fn choose<'r, R>(arms: impl Arms<'r, R>, options: Options<'_>) -> Result<(usize, R), Error> {
     // Dropping an arm may panic, and Rust would then leak a value that is being returned.
-    drop(arms);
+    let chosen;
+    {
+        let mut arms = arms;
+        let arm = |index| {
+            let (region, guard) = arms.arm(index).parts();
+            (region, Lent(guard))
+        };
+        // SAFETY: each request is on its arm's state, and the outcome is that of this arm's region.
+        chosen = unsafe {
+            let (index, outcome) =
+                raw::choose(arms.count(), arm, Role::Entered, options.0, &Native)?;
+            (index, arms.arm_mut(index).run(outcome, None))
+        };
+    }
     Ok(chosen)
 }
 
