@@ -23,6 +23,10 @@ pub(crate) struct Guard {
     pub(crate) ctx: *mut c_void,
 }
 
+impl Guard {
+    pub(crate) const NONE: Self = Self { guard: None, ctx: std::ptr::null_mut() };
+}
+
 // SAFETY: the header asks that callbacks return, and that guards run on any thread.
 unsafe impl Request for Guard {
     #[inline]
@@ -74,7 +78,7 @@ unsafe impl Request for Condition {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn evaluate(&self) -> Option<i64> {
         // SAFETY: the user gave this context for this function. A field is part of the state, and
         // the caller holds the region.
@@ -140,7 +144,7 @@ unsafe impl<C: Request> Request for Delegated<C> {
         self.condition.goal()
     }
 
-    #[inline]
+    #[inline(always)]
     unsafe fn evaluate(&self) -> Option<i64> {
         // SAFETY: the caller's promise.
         unsafe { self.condition.evaluate() }

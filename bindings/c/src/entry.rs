@@ -10,7 +10,7 @@ use whenlock::raw::{
 
 use crate::callbacks::{Condition, Delegated, Guard, whenlock_body_fn, whenlock_guard_fn};
 use crate::lifecycle::{open, whenlock_t};
-use crate::options::{self, whenlock_options};
+use crate::options::{self, WHENLOCK_READ, WHENLOCK_SAME_GUARD, whenlock_options};
 use crate::status::whenlock_status;
 use crate::status::whenlock_status::{
     WHENLOCK_INVALID, WHENLOCK_INVARIANT, WHENLOCK_NOT_HELD, WHENLOCK_OK,
@@ -84,6 +84,27 @@ unsafe fn call(
     }
 }
 
+/// WHENLOCK_FOREVER.
+const FOREVER: u64 = u64::MAX;
+
+#[inline(always)]
+unsafe fn call_for(region: *mut whenlock_t, form: Form, guard: Guard, ns: u64) -> whenlock_status {
+    // SAFETY: the header's contract.
+    unsafe { call(region, form, guard, guard.ctx, RawOptions::within(Timeout::from_nanos(ns))) }
+}
+
+/// What a plain lock does. It is kept apart, since with no callback and no limit it has nothing to save.
+#[inline(never)]
+unsafe fn enter_unguarded<const READS: bool>(region: *mut whenlock_t) -> whenlock_status {
+    let mode = if READS { Mode::Read } else { Mode::Write };
+    let options = RawOptions { mode, ..RawOptions::within(Timeout::NEVER) };
+    // SAFETY: the header's contract.
+    unsafe {
+        let Ok(region) = open(region) else { return WHENLOCK_INVALID };
+        status(region.enter(&Guard::NONE, Role::Entered, options, &Native))
+    }
+}
+
 #[inline(always)]
 unsafe fn call_with(
     region: *mut whenlock_t,
@@ -109,10 +130,15 @@ unsafe fn call_with(
 
     // SAFETY: the header's contract.
     unsafe {
-        // Read mode has no function of its own, so it gets its short path here.
-        match (form, options::plain_read(options)) {
-            (Form::When(_) | Form::Enter, Some(options)) => {
-                call(region, form, guard, guard.ctx, options)
+        // Read mode and the C++ header have no functions of their own, so they get short paths here.
+        let Some(plain) = options::plain(options) else {
+            return in_general(region, form, guard, options);
+        };
+        let (condition, limit) = (plain.share(guard), plain.limit());
+        match (form, plain.flags & !WHENLOCK_SAME_GUARD) {
+            (Form::Delegate(_) | Form::Enter, 0) => call(region, form, condition, guard.ctx, limit),
+            (Form::When(_) | Form::Enter, WHENLOCK_READ) => {
+                call(region, form, condition, guard.ctx, RawOptions { mode: Mode::Read, ..limit })
             }
             _ => in_general(region, form, guard, options),
         }
@@ -129,15 +155,7 @@ pub unsafe extern "C" fn whenlock_when(
     ctx: *mut c_void,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe {
-        call(
-            region,
-            Form::When(body),
-            Guard { guard, ctx },
-            ctx,
-            RawOptions::within(Timeout::NEVER),
-        )
-    }
+    unsafe { call_for(region, Form::When(body), Guard { guard, ctx }, FOREVER) }
 }
 
 /// whenlock_when with a timeout.
@@ -151,15 +169,7 @@ pub unsafe extern "C" fn whenlock_when_for(
     timeout_ns: u64,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe {
-        call(
-            region,
-            Form::When(body),
-            Guard { guard, ctx },
-            ctx,
-            RawOptions::within(Timeout::from_nanos(timeout_ns)),
-        )
-    }
+    unsafe { call_for(region, Form::When(body), Guard { guard, ctx }, timeout_ns) }
 }
 
 /// whenlock_when with options.
@@ -189,15 +199,7 @@ pub unsafe extern "C" fn whenlock_delegate(
     ctx: *mut c_void,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe {
-        call(
-            region,
-            Form::Delegate(body),
-            Guard { guard, ctx },
-            ctx,
-            RawOptions::within(Timeout::NEVER),
-        )
-    }
+    unsafe { call_for(region, Form::Delegate(body), Guard { guard, ctx }, FOREVER) }
 }
 
 /// whenlock_delegate with a timeout. A body that has started is waited for.
@@ -211,15 +213,7 @@ pub unsafe extern "C" fn whenlock_delegate_for(
     timeout_ns: u64,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe {
-        call(
-            region,
-            Form::Delegate(body),
-            Guard { guard, ctx },
-            ctx,
-            RawOptions::within(Timeout::from_nanos(timeout_ns)),
-        )
-    }
+    unsafe { call_for(region, Form::Delegate(body), Guard { guard, ctx }, timeout_ns) }
 }
 
 /// whenlock_delegate with options.
@@ -249,7 +243,10 @@ pub unsafe extern "C" fn whenlock_enter(
 ) -> whenlock_status {
     // SAFETY: the header's contract.
     unsafe {
-        call(region, Form::Enter, Guard { guard, ctx }, ctx, RawOptions::within(Timeout::NEVER))
+        match guard {
+            None => enter_unguarded::<false>(region),
+            _ => call_for(region, Form::Enter, Guard { guard, ctx }, FOREVER),
+        }
     }
 }
 
@@ -263,15 +260,7 @@ pub unsafe extern "C" fn whenlock_enter_for(
     timeout_ns: u64,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe {
-        call(
-            region,
-            Form::Enter,
-            Guard { guard, ctx },
-            ctx,
-            RawOptions::within(Timeout::from_nanos(timeout_ns)),
-        )
-    }
+    unsafe { call_for(region, Form::Enter, Guard { guard, ctx }, timeout_ns) }
 }
 
 /// whenlock_enter with options.
@@ -283,8 +272,27 @@ pub unsafe extern "C" fn whenlock_enter_with(
     ctx: *mut c_void,
     options: *const whenlock_options,
 ) -> whenlock_status {
+    /// It is kept apart, so that a plain reader does not pay for its stack frame.
+    #[inline(never)]
+    unsafe fn otherwise(
+        at: *mut whenlock_t,
+        guard: Guard,
+        options: *const whenlock_options,
+    ) -> whenlock_status {
+        // SAFETY: the header's contract.
+        unsafe { call_with(at, Form::Enter, guard, options) }
+    }
+
+    let only_reads = |it: &whenlock_options| {
+        it.flags == WHENLOCK_READ && it.timeout_ns & it.deadline_ns == FOREVER
+    };
     // SAFETY: the header's contract.
-    unsafe { call_with(region, Form::Enter, Guard { guard, ctx }, options) }
+    unsafe {
+        if guard.is_none() && options::plain(options).is_some_and(only_reads) {
+            return enter_unguarded::<true>(region);
+        }
+        otherwise(region, Guard { guard, ctx }, options)
+    }
 }
 
 /// From inside: steps out of the region until `guard(ctx)` is true, and comes back in. Others may
@@ -301,9 +309,7 @@ pub unsafe extern "C" fn whenlock_await(
     ctx: *mut c_void,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe {
-        call(region, Form::Await, Guard { guard, ctx }, ctx, RawOptions::within(Timeout::NEVER))
-    }
+    unsafe { call_for(region, Form::Await, Guard { guard, ctx }, FOREVER) }
 }
 
 /// whenlock_await with a timeout. After WHENLOCK_TIMEOUT the guard is false. Coming back waits for
@@ -317,15 +323,7 @@ pub unsafe extern "C" fn whenlock_await_for(
     timeout_ns: u64,
 ) -> whenlock_status {
     // SAFETY: the header's contract.
-    unsafe {
-        call(
-            region,
-            Form::Await,
-            Guard { guard, ctx },
-            ctx,
-            RawOptions::within(Timeout::from_nanos(timeout_ns)),
-        )
-    }
+    unsafe { call_for(region, Form::Await, Guard { guard, ctx }, timeout_ns) }
 }
 
 /// whenlock_await with options.
@@ -353,7 +351,7 @@ pub unsafe extern "C" fn whenlock_leave(region: *mut whenlock_t) -> whenlock_sta
     fn as_reader(region: &RawRegion) -> whenlock_status {
         // SAFETY: the record shows that this thread holds the region.
         let leave = || unsafe { region.leave(Mode::Read, &Native) };
-        let left = region.my_hold() == Some((Mode::Read, Role::Entered)) && leave();
+        let left = region.my_share() == Some(Role::Entered) && leave();
         if left { WHENLOCK_OK } else { WHENLOCK_NOT_HELD }
     }
 
@@ -392,10 +390,9 @@ pub unsafe extern "C" fn whenlock_choose(
 ) -> whenlock_status {
     // SAFETY: the header's contract.
     unsafe {
-        let unguarded = Guard { guard: None, ctx: std::ptr::null_mut() };
         let Ok(region) = open(region) else { return WHENLOCK_INVALID };
         let Ok((Condition::Guard(Guard { ctx, .. }), options)) =
-            options::parse(options, unguarded, region)
+            options::parse(options, Guard::NONE, region)
         else {
             return WHENLOCK_INVALID;
         };

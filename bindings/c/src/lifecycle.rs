@@ -82,7 +82,7 @@ pub unsafe extern "C" fn whenlock_destroy(region: *mut whenlock_t) -> whenlock_s
         if open(region)?.is_busy() {
             return Err(WHENLOCK_BUSY);
         }
-        drop(region.cast::<RawRegion>().replace(RawRegion::new(Engine::Relay)));
-        open(region).map(RawRegion::close)
+        drop(region.cast::<RawRegion>().replace(RawRegion::closed()));
+        Ok(())
     })
 }

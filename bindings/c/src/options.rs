@@ -85,9 +85,9 @@ unsafe impl Growable for whenlock_options {
     const FIRST_SIZE: usize = offset_of!(Self, flags) + size_of::<u32>();
 }
 
-/// What [`parse`] would give, if `options` asks for read mode and at most a time limit.
+/// The options, if they have nothing but flags and time limits.
 #[inline(always)]
-pub(crate) unsafe fn plain_read<'a>(options: *const whenlock_options) -> Option<RawOptions<'a>> {
+pub(crate) unsafe fn plain<'a>(options: *const whenlock_options) -> Option<&'a whenlock_options> {
     // SAFETY: the header asks for a valid pointer.
     let options = unsafe { sized::if_current(options) }?;
     let is_plain = options.key.is_none()
@@ -95,13 +95,19 @@ pub(crate) unsafe fn plain_read<'a>(options: *const whenlock_options) -> Option<
         && options.token.is_null()
         && options.guard_ctx.is_null()
         && options.field.is_null();
-    (is_plain && options.flags == WHENLOCK_READ)
-        .then(|| RawOptions { mode: Mode::Read, ..options.limit() })
+    is_plain.then_some(options)
 }
 
 impl whenlock_options {
+    /// `guard`, with what the options say about sharing its evaluation.
     #[inline]
-    fn limit<'a>(&self) -> RawOptions<'a> {
+    pub(crate) fn share(&self, guard: Guard) -> Condition {
+        let same = Condition::SameGuard(guard, self.key_ctx.addr());
+        if self.flags & WHENLOCK_SAME_GUARD == 0 { Condition::Guard(guard) } else { same }
+    }
+
+    #[inline]
+    pub(crate) fn limit<'a>(&self) -> RawOptions<'a> {
         let timeout = Timeout::from_nanos(self.timeout_ns);
         RawOptions {
             deadline: Deadline::from_nanos(self.deadline_ns),
@@ -148,10 +154,7 @@ pub(crate) unsafe fn parse<'a>(
     let (guard, target) = (Guard { ctx, ..guard }, options.target);
     let condition =
         match (guard.guard, options.key, NonNull::new(options.field.cast_mut()), relation) {
-            (_, None, None, None) if options.flags & WHENLOCK_SAME_GUARD != 0 => {
-                Condition::SameGuard(guard, options.key_ctx.addr())
-            }
-            (_, None, None, None) => Condition::Guard(guard),
+            (_, None, None, None) => options.share(guard),
             (None, Some(key), None, Some(relation)) => {
                 Condition::Key(Key::Call(key, options.key_ctx), relation, target)
             }

@@ -184,8 +184,7 @@ pub unsafe extern "C" fn whenlock_choose_among(
         arms.iter().try_for_each(|arm| arm.parse().map(drop))?;
         // The arms do not change during the call, so each parses as it just did.
         let arm = |index: usize| arms[index].parse().unwrap_unchecked();
-        let unguarded = Guard { guard: None, ctx: std::ptr::null_mut() };
-        let options = match options::parse(options, unguarded, arm(0).0)? {
+        let options = match options::parse(options, Guard::NONE, arm(0).0)? {
             (Condition::Guard(_), options) => options,
             _ => return Err(WHENLOCK_INVALID),
         };

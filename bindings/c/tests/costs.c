@@ -45,7 +45,8 @@ static void no_entry_allocates(void) {
     CHECK(allocations > 0); /* starting threads does, so the count works */
 }
 
-static void an_uncontended_entry_makes_no_system_call(void) {
+/* From here on, any system call but _exit kills the process. */
+static void forbid_system_calls(void) {
     struct sock_filter only_exit[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
         BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_exit_group, 0, 1),
@@ -54,6 +55,10 @@ static void an_uncontended_entry_makes_no_system_call(void) {
     };
     struct sock_fprog filter = {sizeof only_exit / sizeof *only_exit, only_exit};
     CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 && prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter) == 0);
+}
+
+static void an_uncontended_entry_makes_no_system_call(void) {
+    forbid_system_calls();
     for (int i = 0; i < 1000; i++) {
         whenlock_when(&region, NULL, increment, NULL);
         whenlock_delegate_for(&region, is_positive, increment, NULL, MILLISECOND);
@@ -62,6 +67,19 @@ static void an_uncontended_entry_makes_no_system_call(void) {
         whenlock_leave(&region);
     }
     _exit(value != 2000);
+}
+
+static void making_and_destroying_a_region_makes_no_system_call(void) {
+    static const uint32_t kinds[] = {0, WHENLOCK_REM, WHENLOCK_FAIR};
+    forbid_system_calls();
+    whenlock_t made = WHENLOCK_INIT;
+    bool is_right = whenlock_destroy(&made) == WHENLOCK_OK;
+    for (size_t i = 0; i < sizeof kinds / sizeof *kinds; i++) {
+        is_right &= whenlock_init(&made, kinds[i]) == WHENLOCK_OK;
+        is_right &= whenlock_when(&made, NULL, increment, NULL) == WHENLOCK_OK;
+        is_right &= whenlock_destroy(&made) == WHENLOCK_OK;
+    }
+    _exit(!is_right);
 }
 
 static int64_t cpu_time_of(pthread_t thread) {
@@ -111,6 +129,7 @@ static void waits_that_polling_cannot_end_mostly_sleep_at_once(void) {
 const struct test tests[] = {
     TEST(no_entry_allocates),
     TEST(an_uncontended_entry_makes_no_system_call),
+    TEST(making_and_destroying_a_region_makes_no_system_call),
     TEST(a_sleeping_waiter_uses_no_cpu),
     TEST(a_variable_switches_polling_off),
     TEST(waits_that_polling_cannot_end_mostly_sleep_at_once),

@@ -48,7 +48,13 @@ impl<'r> Hold<'r> {
     /// that a call from that code is refused.
     #[inline(always)]
     pub(crate) fn occupy(&self) {
-        self.occupancy.occupy(self.mode);
+        self.occupancy.occupy(self.mode, Role::Proxy);
+    }
+
+    /// [`occupy`](Self::occupy) and [`give_to_caller`](Self::give_to_caller), with nothing in between.
+    #[inline(always)]
+    pub(crate) fn occupy_for_caller(self, role: Role) {
+        self.occupancy.occupy(self.mode, role);
     }
 
     #[inline(always)]

@@ -76,15 +76,22 @@ impl Flags {
 impl Occupancy {
     const_fn! {
         pub(crate) fn new(rem: bool) -> Self {
-            let flags = THIS_LAYOUT | if rem { REM } else { 0 };
-            Self { flags: AtomicU32::new(flags), waiting: AtomicU32::new(0), holder: AtomicUsize::new(0) }
+            Self::with(if rem { REM } else { 0 })
+        }
+    }
+
+    const_fn! {
+        fn with(flags: u32) -> Self {
+            Self { flags: AtomicU32::new(THIS_LAYOUT | flags), waiting: AtomicU32::new(0), holder: AtomicUsize::new(0) }
         }
     }
 
     pub(crate) fn shared() -> Self {
-        let occupancy = Self::new(false);
-        occupancy.flags.store(THIS_LAYOUT | SHARED | WATCHED, Relaxed);
-        occupancy
+        Self::with(SHARED | WATCHED)
+    }
+
+    pub(crate) fn closed() -> Self {
+        Self::with(CLOSING | CLOSED)
     }
 
     #[inline]
@@ -152,10 +159,10 @@ impl Occupancy {
     }
 
     #[inline(always)]
-    pub(super) fn occupy(&self, mode: Mode) {
+    pub(super) fn occupy(&self, mode: Mode, role: Role) {
         match mode {
-            Mode::Write => self.set_role(mode, Role::Proxy),
-            Mode::Read => read_holds::add(self.address(), self.serial()),
+            Mode::Write => self.set_role(mode, role),
+            Mode::Read => read_holds::add(self.address(), self.serial(), role),
         }
     }
 

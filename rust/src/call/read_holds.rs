@@ -58,6 +58,7 @@ type Stacks = HashMap<usize, Stack, BuildHasherDefault<DefaultHasher>>;
 const NO_STACKS: Stacks = HashMap::with_hasher(BuildHasherDefault::new());
 
 struct Records {
+    /// In no order, and one at most for each address. Any on the heap are newer.
     in_place: [Cell<Record>; IN_PLACE],
     count: Cell<usize>,
     /// Whether `on_heap` has anything. While it has, every new record goes there.
@@ -84,41 +85,64 @@ fn mine<'a>() -> &'a Records {
 }
 
 impl Records {
+    /// The record of `address`, if the thread has no other. Only that usual case is inlined.
     #[inline(always)]
-    fn find(&self, address: usize) -> Option<&Cell<Record>> {
-        let records = self.in_place.get(..self.count.get())?;
-        records.iter().rfind(|record| record.get().address == address)
+    fn only(&self, address: usize) -> Option<&Cell<Record>> {
+        let is_single = self.count.get() == 1 && !self.overflows.get();
+        Some(&self.in_place[0]).filter(|first| is_single && first.get().address == address)
     }
 
-    #[inline(always)]
+    fn find(&self, address: usize) -> Option<&Cell<Record>> {
+        self.in_place[..self.count.get()].iter().find(|record| record.get().address == address)
+    }
+
     fn take(&self, record: &Cell<Record>) -> Record {
-        let count = self.count.replace(self.count.get() - 1);
-        // The newer ones move down, and so keep their order. Usually there are none.
-        let mut newer =
-            self.in_place[..count].iter().rev().take_while(|it| !std::ptr::eq(*it, record));
-        let Some(newest) = newer.next() else { return record.get() };
-        record.replace(newer.fold(newest.get(), |carried, place| place.replace(carried)))
+        self.count.set(self.count.get() - 1);
+        record.replace(self.in_place[self.count.get()].get())
+    }
+
+    #[inline(never)]
+    fn add_beside_others(&self, address: usize, serial: u32, role: Role) {
+        let new = Record { address, serial, role };
+        _ = self
+            .find(address)
+            .filter(|old| old.get().serial != serial)
+            .map(|stale| self.take(stale));
+        match self.in_place.get(self.count.get()) {
+            Some(free) if !self.overflows.get() && self.find(address).is_none() => {
+                free.set(new);
+                self.count.set(self.count.get() + 1);
+            }
+            _ => self.on_heap(address, &mut |stack| {
+                stack.retain(|(old, _)| old.serial == serial);
+                stack.push((new, None));
+            }),
+        }
+    }
+
+    /// Gives the newest record of `address`, and keeps what `change` makes of it.
+    #[inline(never)]
+    fn newest(&self, address: usize, change: &dyn Fn(Record) -> Option<Record>) -> Option<Record> {
+        let mut newest = None;
+        if self.overflows.get() {
+            self.on_heap(address, &mut |stack| {
+                let Some((old, moved)) = stack.pop() else { return };
+                stack.extend(change(*newest.insert(old)).map(|kept| (kept, moved)));
+            });
+        }
+        newest.or_else(|| {
+            let place = self.find(address)?;
+            Some(change(place.get()).map_or_else(|| self.take(place), |kept| place.replace(kept)))
+        })
     }
 
     /// Runs `work` on the heap's records of `address`, less those whose hold has moved away.
     #[cold]
-    fn on_heap<R>(&self, address: usize, work: impl FnOnce(&mut Stack) -> R) -> R {
-        let mut stack = self.take_stack(address);
-        let result = work(&mut stack);
-        self.put_back(address, stack);
-        result
-    }
-
-    #[inline(never)]
-    fn take_stack(&self, address: usize) -> Stack {
-        let mut stack = self.on_heap.borrow_mut().remove(&address).unwrap_or_default();
-        stack.retain(|(_, moved)| !moved.as_ref().is_some_and(Moved::is_set));
-        stack
-    }
-
-    #[inline(never)]
-    fn put_back(&self, address: usize, stack: Stack) {
+    fn on_heap(&self, address: usize, work: &mut dyn FnMut(&mut Stack)) {
         let mut stacks = self.on_heap.borrow_mut();
+        let mut stack = stacks.remove(&address).unwrap_or_default();
+        stack.retain(|(_, moved)| !moved.as_ref().is_some_and(Moved::is_set));
+        work(&mut stack);
         if !stack.is_empty() {
             stacks.insert(address, stack);
         } else if stacks.is_empty() {
@@ -126,66 +150,46 @@ impl Records {
         }
         self.overflows.set(!stacks.is_empty());
     }
-
-    #[inline(always)]
-    fn if_on_heap<R>(
-        &self,
-        address: usize,
-        work: impl FnOnce(&mut Stack) -> Option<R>,
-    ) -> Option<R> {
-        if self.overflows.get() { self.on_heap(address, work) } else { None }
-    }
 }
 
-/// Records a new share, in [`Role::Proxy`], and forgets earlier regions at its address.
+/// Records a new share, and forgets earlier regions at its address.
 #[inline(always)]
-pub(crate) fn add(address: usize, serial: u32) {
-    let (records, new) = (mine(), Record { address, serial, role: Role::Proxy });
-    while let Some(stale) = records.find(address).filter(|old| old.get().serial != serial) {
-        records.take(stale);
+pub(crate) fn add(address: usize, serial: u32, role: Role) {
+    let records = mine();
+    if records.count.get() > 0 || records.overflows.get() {
+        return records.add_beside_others(address, serial, role);
     }
-    match records.in_place.get(records.count.get()) {
-        Some(free) if !records.overflows.get() => {
-            free.set(new);
-            records.count.set(records.count.get() + 1);
-        }
-        _ => records.on_heap(address, |stack| {
-            stack.retain(|(old, _)| old.serial == serial);
-            stack.push((new, None));
-        }),
-    }
+    records.in_place[0].set(Record { address, serial, role });
+    records.count.set(1);
 }
 
 #[inline(always)]
 pub(crate) fn set_role(address: usize, role: Role) {
     let records = mine();
-    let set = |stack: &mut Stack| stack.last_mut().map(|(record, _)| record.role = role);
-    if records.if_on_heap(address, set).is_none()
-        && let Some(record) = records.find(address)
-    {
-        record.set(Record { role, ..record.get() });
+    match records.only(address) {
+        Some(only) => only.set(Record { role, ..only.get() }),
+        None => _ = records.newest(address, &|old| Some(Record { role, ..old })),
     }
 }
 
 #[inline(always)]
-fn take(address: usize) -> Option<Record> {
-    let records = mine();
-    let on_heap = records.if_on_heap(address, |stack| stack.pop().map(|(record, _)| record));
-    if on_heap.is_some() { on_heap } else { Some(records.take(records.find(address)?)) }
-}
-
-#[inline(always)]
 pub(crate) fn remove(address: usize) {
-    take(address);
+    let records = mine();
+    match records.only(address) {
+        Some(_) => records.count.set(0),
+        None => _ = records.newest(address, &|_| None),
+    }
 }
 
 /// What this thread is doing as a reader of the region with this address and serial number.
-#[inline]
+#[inline(always)]
 pub(crate) fn role(address: usize, serial: u32) -> Option<Role> {
     let records = mine();
-    let on_heap = records.if_on_heap(address, |stack| stack.last().map(|&(record, _)| record));
-    let newest = on_heap.or_else(|| records.find(address).map(Cell::get))?;
-    (newest.serial == serial).then_some(newest.role)
+    let role = |newest: Record| (newest.serial == serial).then_some(newest.role);
+    match records.only(address) {
+        Some(only) => role(only.get()),
+        None => records.newest(address, &Some).and_then(role),
+    }
 }
 
 /// Makes the newest record of `address` end when `moved` is set.
@@ -206,20 +210,19 @@ pub(crate) fn make_movable(address: usize, moved: &Moved) {
     thread_local!(static SWEEPER: Sweeper = const { Sweeper });
 
     let _ = SWEEPER.try_with(|_| ());
-    if let Some(record) = take(address) {
-        mine().on_heap(address, |stack| stack.push((record, Some(moved.clone()))));
+    if let Some(record) = mine().newest(address, &|_| None) {
+        mine().on_heap(address, &mut |stack| stack.push((record, Some(moved.clone()))));
     }
 }
 
 #[cfg(all(test, not(loom)))]
 mod tests {
-    use super::{Role, add, remove, role, set_role};
+    use super::{Role, add, remove, role};
 
     #[test]
     fn the_newest_record_of_a_region_counts_after_an_older_one_of_another_has_ended() {
         for (address, its_role) in [(8, Role::Entered), (16, Role::Entered), (16, Role::Body)] {
-            add(address, 1);
-            set_role(address, its_role);
+            add(address, 1, its_role);
         }
         remove(8);
         assert_eq!((role(8, 1), role(16, 1)), (None, Some(Role::Body)));

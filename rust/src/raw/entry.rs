@@ -20,7 +20,7 @@ pub(super) unsafe fn test(request: &impl Request, _: &Hold<'_>) -> Option<bool> 
     match request.goal() {
         Goal::Always => Some(true),
         // SAFETY: this thread holds the region, and there is something to evaluate.
-        goal => unsafe { request.evaluate() }.map(|value| goal.is_met_by(value)),
+        goal => Some(goal.is_met_by(unsafe { request.evaluate() }?)),
     }
 }
 
@@ -61,19 +61,25 @@ impl RawRegion {
         options: &RawOptions<'_>,
     ) -> Result<(), Tried<'_>> {
         let (flags, mode) = (self.occupancy.flags(), options.mode);
-        // A writer that is inside already finds the region held, but a reader would be let in.
-        let may_try = mode == Mode::Write || {
-            let engine = self.engine_for(flags);
-            engine.has_line() && (engine.readers() == 0 || self.my_hold().is_none())
-        };
-        if !options.are_plain() || flags.is_watched() || watch::may_be_on() || !may_try {
+        if !options.are_plain() || flags.is_watched() || watch::may_be_on() {
             return Err(Tried::Nothing);
         }
-        let hold = self.engine_for(flags).try_take(mode, &self.occupancy).ok_or(Tried::Taking)?;
+        let engine = self.engine_for(flags);
+        // A writer that is inside already finds the region held, but a reader would be let in.
+        if mode == Mode::Read
+            && (!engine.has_line() || engine.readers() > 0 && self.my_share().is_some())
+        {
+            return Err(Tried::Nothing);
+        }
+        let hold = engine.try_take(mode, &self.occupancy).ok_or(Tried::Taking)?;
+        let is_open = !self.occupancy.is_closed();
+        if is_open && matches!(request.goal(), Goal::Always) {
+            hold.occupy_for_caller(role);
+            return Ok(());
+        }
         hold.occupy();
         // SAFETY: the caller's promise.
-        let test = || unsafe { test(request, &hold) };
-        match if self.occupancy.is_closed() { Some(false) } else { test() } {
+        match if is_open { unsafe { test(request, &hold) } } else { Some(false) } {
             Some(true) => {
                 hold.give_to_caller(role);
                 Ok(())

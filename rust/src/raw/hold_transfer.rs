@@ -89,9 +89,7 @@ impl RawRegion {
             Mode::Write => {}
             Mode::Read => {
                 // SAFETY: the caller's promise.
-                let share = unsafe { Hold::new(&self.occupancy, Mode::Read) };
-                share.occupy();
-                share.give_to_caller(Role::Entered);
+                unsafe { Hold::new(&self.occupancy, Mode::Read) }.occupy_for_caller(Role::Entered)
             }
         }
         hold.moved.iter().for_each(Moved::set);

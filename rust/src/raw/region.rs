@@ -48,6 +48,12 @@ impl RawRegion {
         }
     }
 
+    /// One that has always been closed, and so has nobody to wake.
+    #[inline]
+    pub fn closed() -> Self {
+        Self::from_parts(Occupancy::closed(), EngineState::new(Engine::Relay))
+    }
+
     /// A handle on a shared region.
     pub(super) fn over(mapping: Mapping) -> Self {
         Self::from_parts(Occupancy::shared(), EngineState::shared(Shared::over(mapping)))
@@ -129,10 +135,15 @@ impl RawRegion {
     pub fn my_hold(&self) -> Option<(Mode, Role)> {
         match self.occupancy.writer() {
             Some((thread, role)) => (thread == sys::thread_id()).then_some((Mode::Write, role)),
-            None if self.engine_ref().readers() == 0 => None,
-            None => read_holds::role(self.occupancy.address(), self.occupancy.serial())
-                .map(|role| (Mode::Read, role)),
+            None => self.my_share().map(|role| (Mode::Read, role)),
         }
+    }
+
+    /// The calling thread's role, if it is one of the region's readers.
+    #[inline(always)]
+    pub fn my_share(&self) -> Option<Role> {
+        (self.engine_ref().readers() > 0).then_some(())?;
+        read_holds::role(self.occupancy.address(), self.occupancy.serial())
     }
 
     /// Whether anybody holds the region.
