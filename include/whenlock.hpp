@@ -85,8 +85,10 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 // linker cannot put one in place of the other.
 #ifdef __GNUC__
 #define WHENLOCK_REVISED [[gnu::abi_tag("v2")]]
+#define WHENLOCK_SELDOM [[gnu::cold, gnu::noinline]]  // handles a failure, and would bloat its callers
 #else
 #define WHENLOCK_REVISED
+#define WHENLOCK_SELDOM
 #endif
 
 // Marks a function whose result may be used only while its object lives.
@@ -98,7 +100,8 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 #define WHENLOCK_BORROWS
 #endif
 
-// GCC has no such attribute. It has to see through the call instead, in held::borrow.
+// GCC has no such attribute. It has to see through the call instead, in held::borrow. That is also how it
+// sees that a call has no options.
 #if defined __GNUC__ && !defined __clang__ && defined __OPTIMIZE__
 #define WHENLOCK_SEE_THROUGH [[gnu::always_inline]]
 #else
@@ -128,6 +131,7 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 #undef WHENLOCK_REVISED
 #undef WHENLOCK_SEES_EXIT
 #undef WHENLOCK_SEE_THROUGH
+#undef WHENLOCK_SELDOM
 #undef WHENLOCK_THROWS
 #undef WHENLOCK_TSAN
 

@@ -83,7 +83,7 @@ inline void require(whenlock_status status) {
 
 // The library's test of WHENLOCK_CHECK. Each thread makes it for itself, because Helgrind and DRD would
 // take the first use of a shared answer for a race.
-inline bool is_checking() noexcept {
+WHENLOCK_SELDOM inline bool is_checking() noexcept {
 #ifdef _MSC_VER
 #pragma warning(suppress : 4996)
 #endif
@@ -102,12 +102,10 @@ public:
     }
 
     // The name is copied, because a `held` that failed may outlive its region.
-    void add(const whenlock_t *region) noexcept {
-        whenlock_info info = WHENLOCK_INFO_INIT;
-        whenlock_inspect(region, &info);
+    WHENLOCK_SELDOM void add(const whenlock_t *region) noexcept {
         unseen_++, statements_++, latest_ = region;
         std::size_t length = 0;
-        for (const char *at = info.name; at && *at && length + sizeof "\\xff" <= sizeof name_; at++) {
+        for (const char *at = inspect(region).name; at && *at && length + sizeof "\\xff" <= sizeof name_; at++) {
             auto byte = static_cast<unsigned char>(*at);
             bool is_plain = byte >= ' ' && byte <= '~' && byte != '"' && byte != '\\';
             length += static_cast<std::size_t>(std::snprintf(name_ + length, sizeof name_ - length, is_plain ? "%c" : "\\x%02x", byte));
@@ -119,7 +117,7 @@ public:
     void look() noexcept { unseen_ = 0; }
 
     // A `held` that ends within the statement that made it, as in `(void)r.when(ready)`, protects nothing.
-    void drop(const whenlock_t *region, whenlock_status status) noexcept {
+    WHENLOCK_SELDOM void drop(const whenlock_t *region, whenlock_status status) noexcept {
         if (unseen_ == 0) return;
         unseen_--;
         if (statements_ == 0 && std::uncaught_exceptions() == 0 && is_new(region)) report(region, status);

@@ -71,6 +71,12 @@ inline answer is_exiting() noexcept { return answer::unknown; }
 // Whether it may be exit() that destroys `object`, and not, say, the reset of a static std::optional.
 inline bool ends_with_process(void *object) noexcept { return is_static(object) && is_exiting() != answer::no; }
 
+inline whenlock_info inspect(const whenlock_t *region) noexcept {
+    whenlock_info info = WHENLOCK_INFO_INIT;
+    whenlock_inspect(region, &info);
+    return info;
+}
+
 // The regions that exit() has closed, so as to destroy their states. Other threads did not ask for that,
 // so they are held back, and as a rule the process ends first. They cannot be held for good, because a
 // later destructor may join them.
@@ -95,7 +101,7 @@ public:
         return status == WHENLOCK_CLOSED && slot_of(region) == region && !is_closer_ && whenlock_now() < quiet_until_;
     }
 
-    static void hold_back(const whenlock_t *region, whenlock_status status) noexcept {
+    WHENLOCK_SELDOM static void hold_back(const whenlock_t *region, whenlock_status status) noexcept {
         while (holds_back(region, status)) pause();
     }
 
@@ -125,12 +131,6 @@ private:
     static constexpr uint64_t quiet_ns = 250'000'000;
 
     static void pause() noexcept { std::this_thread::sleep_for(std::chrono::milliseconds(1)); }
-
-    static whenlock_info inspect(const whenlock_t *region) noexcept {
-        whenlock_info info = WHENLOCK_INFO_INIT;
-        whenlock_inspect(region, &info);
-        return info;
-    }
 
     // If another region takes the slot, callers of this one merely hear of its closing sooner.
     static std::atomic<const whenlock_t *> &slot_of(const whenlock_t *region) noexcept {

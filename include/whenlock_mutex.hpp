@@ -72,7 +72,7 @@ public:
 
     template <auto refuse = detail::refuse>
     WHENLOCK_ANALYSIS(acquire_shared_capability()) void lock_shared() {
-        if (auto status = enter(WHENLOCK_READ, WHENLOCK_FOREVER)) refuse(status);
+        if (auto status = detail::share(&region_)) refuse(status);
     }
 
     WHENLOCK_ANALYSIS(release_shared_capability()) void unlock_shared() noexcept { leave(); }
@@ -127,14 +127,14 @@ public:
 
     // Aborts unless this thread holds the mutex alone, or is running one of its guards. It takes no lock.
     WHENLOCK_ANALYSIS(assert_capability()) void assert_held() const noexcept {
-        whenlock_info info = inspect();
+        whenlock_info info = detail::inspect(&region_);
         if (!info.held_by_me) detail::die_of_misuse("whenlock: assert_held: this thread does not hold the mutex");
         if (info.read_by_me && !detail::testing::is_going_on()) detail::die_of_misuse("whenlock: assert_held: this thread only shares the mutex");
     }
 
     // The same, but a shared hold will do.
     WHENLOCK_ANALYSIS(assert_shared_capability()) void assert_held_shared() const noexcept {
-        if (!inspect().held_by_me) detail::die_of_misuse("whenlock: assert_held_shared: this thread does not hold the mutex");
+        if (!detail::inspect(&region_).held_by_me) detail::die_of_misuse("whenlock: assert_held_shared: this thread does not hold the mutex");
     }
 
     // For the C API. After whenlock_configure, the mutex needs whenlock_destroy.
@@ -177,12 +177,6 @@ private:
         if (status == WHENLOCK_TIMEOUT || status == WHENLOCK_CANCELLED || status == WHENLOCK_GUARD_FALSE) return false;
         if (status) detail::refuse(status);
         return true;
-    }
-
-    whenlock_info inspect() const noexcept {
-        whenlock_info info = WHENLOCK_INFO_INIT;
-        whenlock_inspect(&region_, &info);
-        return info;
     }
 
     static constexpr detail::no_state nothing{};

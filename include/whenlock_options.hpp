@@ -175,6 +175,13 @@ private:
     friend class whenlock::region;
     friend struct detail::access;
 
+    bool are_none() const noexcept {
+#ifdef __cpp_lib_jthread
+        if (stop_.stop_possible()) return false;
+#endif
+        return (native_.timeout_ns & native_.deadline_ns) == WHENLOCK_FOREVER && !native_.token && !native_.flags;
+    }
+
     // Calls `call` with the C options.
     template <class Call>
     whenlock_status with_native(Call call) const {

@@ -46,6 +46,12 @@ auto end_of(Range &range) -> decltype(end(range)) {
 
 inline namespace WHENLOCK_FLAVOUR {
 
+// Enters as a reader, with no guard and no limits.
+inline whenlock_status share(whenlock_t *region) noexcept {
+    static constexpr whenlock_options reading = {sizeof reading, WHENLOCK_FOREVER, WHENLOCK_FOREVER, {}, {}, {}, 0, 0, WHENLOCK_READ, {}, {}};
+    return whenlock_enter_with(region, nullptr, nullptr, &reading);
+}
+
 // One call's condition, as callbacks.
 template <class T, class Condition>
 class request : public exception_slot {
@@ -63,7 +69,7 @@ public:
             native.flags |= flags;
             return whenlock_enter_with(region, guard, this, &native);
         });
-        closing_time::hold_back(region, status);
+        if (status) closing_time::hold_back(region, status);
         return status;
     }
 
@@ -287,7 +293,9 @@ public:
     }
 
     // `caller` is for check mode. Leave it out.
-    held<T> enter(const options &limits = {}, const detail::statement &caller = {}) { return when(always, limits, caller); }
+    WHENLOCK_SEE_THROUGH held<T> enter(const options &limits = {}, const detail::statement &caller = {}) {
+        return limits.are_none() ? entered_as<T>(whenlock_enter(&region_, nullptr, nullptr), caller) : when(always, limits, caller);
+    }
 
     template <class Condition>
     held<T> when(Condition condition, const options &limits = {}, const detail::statement &caller = {}) {
@@ -295,7 +303,9 @@ public:
     }
 
     // Enters together with other readers.
-    held<const T> read(const options &limits = {}, const detail::statement &caller = {}) { return read(always, limits, caller); }
+    WHENLOCK_SEE_THROUGH held<const T> read(const options &limits = {}, const detail::statement &caller = {}) {
+        return limits.are_none() ? entered_as<const T>(detail::share(&region_), caller) : read(always, limits, caller);
+    }
 
     template <class Condition, class = std::enable_if_t<!std::is_convertible_v<Condition &, options>>>
     held<const T> read(Condition condition, const options &limits = {}, const detail::statement &caller = {}) {
@@ -366,11 +376,7 @@ public:
     // Fails present and future waiters with WHENLOCK_CLOSED. A running body finishes.
     void close() noexcept { whenlock_close(&region_); }
 
-    whenlock_info inspect() const noexcept {
-        whenlock_info info = WHENLOCK_INFO_INIT;
-        whenlock_inspect(&region_, &info);
-        return info;
-    }
+    whenlock_info inspect() const noexcept { return detail::inspect(&region_); }
 
     // For the C API, and for other languages.
     whenlock_t *native_handle() noexcept { return &region_; }
@@ -380,7 +386,7 @@ private:
 
     template <class R>
     result<R> conclude(const detail::exception_slot &slot, result<R> &&out) {
-        detail::closing_time::hold_back(&region_, out.status_);
+        if (out.status_) detail::closing_time::hold_back(&region_, out.status_);
         slot.rethrow();
         if (out.status_ == WHENLOCK_INVARIANT) detail::require(WHENLOCK_INVARIANT);
         return std::move(out);
@@ -393,6 +399,12 @@ private:
         native.invariant_ctx = const_cast<void *>(static_cast<const void *>(std::addressof(state_)));
         native.flags = settings.counters ? WHENLOCK_COUNTERS : 0;
         return whenlock_configure(&region_, &native);
+    }
+
+    template <class Seen>
+    held<Seen> entered_as(whenlock_status status, const detail::statement &caller) noexcept {
+        if (status) detail::closing_time::hold_back(&region_, status), caller.fail(&region_);
+        return {&region_, std::addressof(state_), status};
     }
 
     template <class Seen, class Condition>
