@@ -19,8 +19,6 @@ pub(crate) struct Sleeper {
     pub(crate) library: Library,
     wakeups: Py<Wakeups>,
     waker: Arc<TaskWaker>,
-    /// The same, as the core takes it.
-    for_core: Waker,
     /// What the library wants called when the nap is over.
     tidy_up: Option<Py<PyAny>>,
 }
@@ -32,8 +30,7 @@ impl Sleeper {
             return Err(PyRuntimeError::new_err("no running event loop").into());
         };
         let waker = wakeups.get().waker();
-        let for_core = Waker::from(Arc::clone(&waker));
-        Ok(Self { library, wakeups: wakeups.unbind(), waker, for_core, tidy_up: None })
+        Ok(Self { library, wakeups: wakeups.unbind(), waker, tidy_up: None })
     }
 
     pub(crate) fn executor(&self) -> Executor {
@@ -47,7 +44,7 @@ impl Sleeper {
         work: impl FnOnce(&Waker) -> R,
     ) -> (R, Fallible<()>) {
         self.waker.woken.store(false, Relaxed);
-        wakeups::delivering(py, self.executor(), || work(&self.for_core))
+        wakeups::delivering(py, self.executor(), || work(&Waker::from(Arc::clone(&self.waker))))
     }
 
     /// What to sleep on until the waker is woken, or for `limit`. If it is `shielded`, cancelling the
