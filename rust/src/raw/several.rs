@@ -12,7 +12,7 @@ use super::waits::{
 use crate::call::{
     Ended, Erased, Error, Hold, Host, Lent, Mode, Outcome, RawOptions, Request, Role, Runtime,
 };
-use crate::wait::{Poller, Polling, Timeout};
+use crate::wait::{Poller, Polling, Timeout, note_passing};
 use crate::watch::{self, SeveralWatched};
 
 /// The arm that a call has ended on, and whether it is inside.
@@ -168,7 +168,10 @@ unsafe fn try_any<'r, R: Request>(
         // SAFETY: the caller's promise.
         match unsafe { region.try_at_once(&request, role, &plain) } {
             Ok(()) => return Looked::Ended((index, Ok(()))),
-            Err(Tried::Testing(hold)) => region.engine_ref().leave(hold, false, host),
+            Err(Tried::Testing(hold)) => {
+                note_passing(region.occupancy.address(), order.arms().count());
+                region.engine_ref().leave(hold, false, host);
+            }
             Err(Tried::Failing(hold)) => {
                 return Looked::Ended((index, Err(region.step_back(hold, Ended::Failed, host))));
             }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::costs::{ENTRY, SLEEP, YIELD};
 
 /// This many entries take half as long as a sleep, so a pause that long still pays at the second try.
-const FASTEST: u32 = (SLEEP / 2 / ENTRY) as u32;
+const FASTEST: u8 = if SLEEP / 2 / ENTRY < 255 { (SLEEP / 2 / ENTRY) as u8 } else { u8::MAX };
 
 /// The entries that others made during recent spins. It stops at [`FASTEST`].
 /// It is a hint, like a budget.
@@ -34,7 +34,7 @@ impl EntryRate {
     /// It rises at once, and falls by an eighth at a time.
     pub(super) fn note(&self, entries: u32) {
         let old = self.0.load(Relaxed);
-        let new = (entries.min(FASTEST) as u8).max(old - old.div_ceil(8));
+        let new = (entries.min(FASTEST.into()) as u8).max(old - old.div_ceil(8));
         if new != old {
             self.0.store(new, Relaxed);
         }

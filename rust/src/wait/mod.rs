@@ -11,6 +11,6 @@ mod time;
 
 pub(crate) use entry_rate::EntryRate;
 pub(crate) use list::{Link, List};
-pub(crate) use polling::{CROWD, Poller, Polling, give_way_to_brief_readers};
+pub(crate) use polling::{CROWD, Poller, Polling, note_passing};
 pub(crate) use semaphore::Semaphore;
 pub use time::{Deadline, Timeout};

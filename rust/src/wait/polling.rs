@@ -38,6 +38,8 @@ struct History {
     spinners: AtomicU32,
     /// The count of exits at which a poller last found its guard false.
     stuck_at: AtomicU32,
+    /// Counts the entries that choices have made elsewhere, while they found nothing here.
+    passers: AtomicU32,
 }
 
 impl History {
@@ -51,6 +53,7 @@ impl History {
                 entry_rate: EntryRate::new(),
                 spinners: AtomicU32::new(0),
                 stuck_at: AtomicU32::new(0),
+                passers: AtomicU32::new(0),
             })
         }; 1 << BITS];
 
@@ -208,11 +211,12 @@ impl<'a> Poller<'a> {
 
     /// Returns how long the thread was away.
     fn yield_now(&mut self, exits: impl Fn() -> u32) -> u64 {
-        let (before, began) = (exits(), sys::now());
+        let visits = || exits().wrapping_add(self.history.passers.load(Relaxed));
+        let (before, began) = (visits(), sys::now());
         sys::yield_now();
         let away = sys::now() - began;
         // Had everybody slept, each entry meanwhile might have taken a wake-up and a sleep.
-        let excused = u64::from(exits().wrapping_sub(before)) * 2 * SLEEP;
+        let excused = u64::from(visits().wrapping_sub(before)) * 2 * SLEEP;
         self.stalled = Some(if away < TIME_SLICE { 0 } else { away.saturating_sub(excused) });
         self.burnt += away.min(SWITCH);
         away
@@ -251,14 +255,12 @@ impl Drop for Poller<'_> {
     }
 }
 
-/// For a reader that has found others inside. If they are gone a moment later, their reads are
-/// shorter than a cache miss, and taking turns in long runs is faster than reading together.
-#[cold]
-pub(crate) fn give_way_to_brief_readers(are_gone: impl Fn() -> bool) {
-    let mut looks = (0..PATIENCE).map(|_| spin_for(LOOK));
-    if Permission::get() >= Permission::Spin && looks.any(|()| are_gone()) {
-        spin_for(SLEEP);
-    }
+/// A choice among this many `arms` goes past `region`, so a poller there that has yielded for long is not
+/// holding it up. It comes by on about one call in `arms`.
+#[inline]
+pub(crate) fn note_passing(region: usize, arms: usize) {
+    let passers = &History::of(region).passers;
+    passers.store(passers.load(Relaxed).wrapping_add(arms as u32), Relaxed);
 }
 
 #[inline(never)]

@@ -162,3 +162,28 @@ fn when_all_against_a_reader() {
         assert_eq!(final_value(region), 0);
     });
 }
+
+/// The first waiter's exit wakes the other two together. One of them finds nothing, and is served later.
+#[test]
+fn a_follower_against_its_heir_and_an_exit() {
+    explore(Engine::Relay, 2, |region| {
+        let takers = [(); 3].map(|()| in_line(region, take));
+        add(region, 2).unwrap();
+        region.when(|n| n.get() == 0).unwrap().add(1);
+        takers.into_iter().for_each(|taker| taker.join().unwrap());
+        assert_eq!(final_value(region), 0);
+    });
+}
+
+#[test]
+fn a_follower_beside_an_heir_that_gives_up() {
+    explore(Engine::Relay, 2, |region| {
+        let timed = in_line(region, |it| it.when_for(is_positive, TIMEOUT).map(drop));
+        let patient = in_line(region, take);
+        add(region, 1).unwrap();
+        add(region, 0).unwrap();
+        model::expire();
+        patient.join().unwrap();
+        assert_ne!(timed.join(), Err(Error::Closed));
+    });
+}

@@ -10,6 +10,7 @@ mod choosing;
 mod closing;
 mod contract;
 mod deadlines;
+mod fan_out;
 mod hazards;
 mod holds;
 mod inspection;

@@ -7,9 +7,9 @@
 use super::mailbox::{LAPSED, RIPE, Verdict};
 use super::overtaking::Entrant;
 use super::queue::Line;
-use super::ranks::{self, Class, LATE};
+use super::ranks::{self, LATE};
 use super::state::{CLAIMED, TURN_OUT};
-use super::waiter::{Node, Position};
+use super::waiter::{Class, Node, Position};
 use crate::call::Executor;
 use crate::sys::{self, races};
 use crate::wait::Deadline;
@@ -63,7 +63,8 @@ impl<'q> Line<'q> {
     /// Whether a task with this `code` would take what an older one of its executor was woken for.
     pub(super) fn has_turn_before(self, executor: Executor, code: usize, since: u64) -> bool {
         let oldest = |code| self.index.oldest_in(ranks::turns_for(executor, code));
-        [code, LATE].into_iter().filter_map(oldest).any(|turn| turn.info.since < since)
+        let is_before = |code| oldest(code).is_some_and(|turn| turn.info.since < since);
+        is_before(code) || is_before(LATE)
     }
 
     /// Wakes `node`, which is out, and keeps it as a turn or a claim. It fails if the waiter is leaving.
@@ -78,7 +79,14 @@ impl<'q> Line<'q> {
 
     pub(super) fn file(self, node: Node<'q>, position: Position) {
         races::ignore(&*node);
+        let (class, code) = match position {
+            Position::Claim => (Class::Claim, 0),
+            Position::LateTurn => (Class::Turn, LATE),
+            _ => (Class::Turn, node.code),
+        };
         node.queued.position.set(position);
+        node.class.set(class);
+        node.identity.set([code, 0, 0]);
         self.index.insert(node);
     }
 

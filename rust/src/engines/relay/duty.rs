@@ -33,7 +33,10 @@ impl Relay {
         // The region is taken under the lock, since a waiter may be served as soon as that is released.
         let (result, hold) = self.queue.with(&mut wakeups, |line| {
             let (result, due) = change(line);
-            (result, self.call_for_round(line, occupancy, due))
+            (
+                result,
+                (due != Due::Nothing).then(|| self.call_for_round(line, occupancy, due)).flatten(),
+            )
         });
         hold.into_iter().for_each(|hold| self.do_round(hold, host));
         wakeups.send();
@@ -58,11 +61,7 @@ impl Relay {
     ) -> Option<Hold<'r>> {
         let before = self.state.load() & GATES;
         let gates = if before == 0 { 0 } else { line.gates() };
-        let is_needed = match due {
-            Due::Nothing => false,
-            Due::Retest => !line.is_empty() || gates != 0,
-            _ => true,
-        };
+        let is_needed = due != Due::Retest || !line.is_empty() || gates != 0;
         if !is_needed && gates == before {
             return None;
         }

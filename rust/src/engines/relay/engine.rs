@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::fan_out::Allowance;
 use super::overtaking::Overtaking;
 use super::queue::SharedQueue;
 use super::state::{CLAIMED, ONE_READER, RESERVED, State, TURN_OUT};
@@ -18,6 +19,7 @@ pub(crate) struct Relay {
     pub(super) exits: AtomicU32,
     pub(super) overtaking: Overtaking,
     pub(crate) busy_history: BusyHistory,
+    pub(super) followers: Allowance,
     pub(super) queue: SharedQueue,
 }
 
@@ -35,6 +37,7 @@ impl Relay {
                 exits: AtomicU32::new(0),
                 overtaking,
                 busy_history: BusyHistory::new(),
+                followers: Allowance::new(),
                 queue: SharedQueue::new(),
             }
         }

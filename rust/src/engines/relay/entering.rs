@@ -5,6 +5,7 @@ use std::task::Poll;
 
 use super::duty::Due;
 use super::engine::Relay;
+use super::fan_out::may_follow;
 use super::mailbox::Verdict;
 use super::overtaking::Entrant;
 use super::place::Place;
@@ -26,6 +27,7 @@ pub(super) struct Attempt<'r> {
     heir: bool,
     /// It has been woken, so it goes before tasks that have not.
     pub(super) invited: bool,
+    follows: bool,
     /// It wants a share only to test its guard, and not to stay.
     pub(super) only_tests: bool,
     hold: Option<Hold<'r>>,
@@ -50,7 +52,8 @@ impl<'r> Attempt<'r> {
         };
         let heir = woken == Some(Verdict::Heir);
         let invited = matches!(woken, Some(Verdict::Invited | Verdict::Expected));
-        Self { heir, invited, hold, changed, steps_out, ..Self::default() }
+        let follows = woken == Some(Verdict::Follower);
+        Self { heir, invited, follows, hold, changed, steps_out, ..Self::default() }
     }
 
     /// The notes after a call in `mode` takes the region, and the mode that it takes it in, if it may.
@@ -126,15 +129,21 @@ impl<'r> Place<'r> {
             let spun = match call.options.driver {
                 Driver::Thread if attempt.steps_out => relay.spin_as_thread(call, &mut attempt),
                 // It has spun before its wait was made.
-                Driver::Thread => None,
-                _ => relay.spin_as_task(call, &mut attempt),
+                Driver::Thread if !attempt.heir && !attempt.follows => None,
+                _ => relay.spin_for_holder(call, &mut attempt),
             };
             if let Some(result) = spun {
                 return Poll::Ready(result);
             }
         }
+        // A new task that finds a turn out is likely to go behind it, which `join` can tell by itself.
+        let mut skips_taking = relay.state.load() & GATES == TURN_OUT
+            && attempt.heeds_turns(call)
+            && call.seniority.since.is_none()
+            && call.reason_to_stop().is_none();
         loop {
             if attempt.hold.is_none()
+                && !std::mem::take(&mut skips_taking)
                 && let Some(Some(result)) = relay.take_and_test(call, &mut attempt)
             {
                 return Poll::Ready(result);
@@ -174,6 +183,7 @@ impl<'r> Place<'r> {
                         relay.state.set(notes);
                     }
                     node.queued.untested.set(attempt.hold.is_none() || attempt.blocked);
+                    node.may_follow.set(attempt.hold.is_some() && may_follow(node));
                     line.push(node);
                 }
                 (stop.map_or(Ok(true), Err), due)
@@ -200,6 +210,9 @@ impl Relay {
     ) -> Option<Tested<'r>> {
         let hold = self.take(call, attempt)?;
         let tested = call.test(&hold);
+        if attempt.follows && hold.mode() == Mode::Write {
+            self.followers.note_follower(tested == Ok(true));
+        }
         if tested == Ok(true) && hold.mode() == call.options.mode {
             if attempt.heir {
                 self.invite_readers(&hold, call.host);
@@ -353,8 +366,8 @@ impl Relay {
         )
     }
 
-    /// A holder on another thread may be gone sooner than a task can stand in line.
-    fn spin_as_task<'r>(
+    /// A holder on another thread may be gone sooner than the call can stand in line.
+    fn spin_for_holder<'r>(
         &self,
         call: &Call<'r, '_, impl Host>,
         attempt: &mut Attempt<'r>,

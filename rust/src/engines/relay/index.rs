@@ -27,11 +27,15 @@ pub(super) fn older<'q>(a: Option<Node<'q>>, b: Option<Node<'q>>) -> Option<Node
     }
 }
 
-/// A node's place in the heap order. Stacks sit at regular distances, so the address is mixed well.
-fn priority(node: Node<'_>) -> u64 {
+/// A place in the heap order. Stacks sit at regular distances, so the address is mixed well.
+fn new_priority(node: Node<'_>) -> u64 {
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
     let mixed = (node.address() as u64 >> 6).wrapping_mul(ODD);
     (mixed ^ (mixed >> 29)).wrapping_mul(ODD)
+}
+
+fn priority(node: Node<'_>) -> u64 {
+    node.branches.priority.get()
 }
 
 fn child(node: Node<'_>, side: usize) -> Option<Node<'_>> {
@@ -143,7 +147,7 @@ impl<'q> Index<'q> {
         oldest
     }
 
-    /// Adds `node`. Its position must not change its rank until it has been removed.
+    /// Adds `node`, whose rank must not change until it has been removed.
     pub(super) fn insert(&self, node: Node<'q>) {
         join_peers(node, node);
         // A newcomer is the youngest of its rank, and one that has lost is usually the oldest.
@@ -154,20 +158,27 @@ impl<'q> Index<'q> {
         join_peers(peer(first, OLDER), node);
         join_peers(node, first);
         if node.is_older_than(first) {
-            self.uproot(first);
-            self.plant(node);
+            self.graft(first, node);
         }
     }
 
     pub(super) fn remove(&self, node: Node<'q>) {
         let next = peer(node, YOUNGER);
         join_peers(peer(node, OLDER), next);
-        if oldest_under(Some(node)).is_some() {
-            self.uproot(node);
-            if next != node {
-                self.plant(next);
-            }
+        match oldest_under(Some(node)) {
+            None => {}
+            Some(_) if next == node => self.uproot(node),
+            Some(_) => self.graft(node, next),
         }
+    }
+
+    /// Puts `new` in the tree in place of its peer `old`.
+    fn graft(&self, old: Node<'q>, new: Node<'q>) {
+        new.branches.priority.set(priority(old));
+        self.replace(old, Some(new));
+        [LEFT, RIGHT].into_iter().for_each(|side| self.attach(Some(new), side, child(old, side)));
+        old.branches.oldest.set(None);
+        successors(Some(new), |node| node.branches.parent.get()).for_each(recount);
     }
 
     /// Puts `node` in the tree.
@@ -180,6 +191,7 @@ impl<'q> Index<'q> {
         }
         node.branches.children.iter().for_each(|child| child.set(None));
         self.attach(parent, side, Some(node));
+        node.branches.priority.set(new_priority(node));
         node.branches.oldest.set(Some(node));
         while let Some(above) =
             parent.filter(|&above| older(Some(node), oldest_under(Some(above))) == Some(node))

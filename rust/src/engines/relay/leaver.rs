@@ -1,6 +1,7 @@
 //! The way out: test the waiters, serve those that delegated, choose an heir, release.
 
 use super::engine::Relay;
+use super::fan_out::FanOut;
 use super::mailbox::Verdict;
 use super::round::{Round, Search};
 use super::state::{CLAIMED, HELD, QUEUED, RESERVED, STALE, UNTESTED, WAKING};
@@ -36,15 +37,43 @@ impl Relay {
 
     /// Gives up the baton of a region that this thread has vacated, keeping R1.
     #[inline(never)]
-    fn pass_on(&self, mut baton: Hold<'_>, changed: bool, host: &impl Host) {
-        let mut state = self.state.load();
+    fn pass_on(&self, baton: Hold<'_>, changed: bool, host: &impl Host) {
+        let state = self.state.load();
+        let is_beside_heir = changed && state & (WAKING | QUEUED) == WAKING | QUEUED;
+        if is_beside_heir && self.overtaking.overtakers() < self.followers.get().into() {
+            return self.add_follower(baton, host);
+        }
+        self.release_or_serve(baton, state, changed, host);
+    }
+
+    #[inline(never)]
+    fn add_follower(&self, baton: Hold<'_>, host: &impl Host) {
+        let mut search = Search::new(true, FanOut::BesideHeir);
+        baton.occupy();
+        self.round(&baton, &mut search, host);
+        baton.vacate();
+        self.release_or_serve(baton, self.state.load(), true, host);
+        search.wakeups.send();
+    }
+
+    #[inline]
+    fn release_or_serve(
+        &self,
+        mut baton: Hold<'_>,
+        mut state: u32,
+        changed: bool,
+        host: &impl Host,
+    ) {
         loop {
             let mut next = if changed && state & QUEUED != 0 { state | STALE } else { state };
             if state & WAKING != 0 {
                 // The heir will do the round. This keeps R3.
                 next |= if self.overtaking.spend_grace() { RESERVED } else { 0 };
             } else if next & (STALE | UNTESTED | CLAIMED) != 0 {
-                return self.serve(baton, next & STALE != 0, host);
+                // Only an heir finds the line stale already.
+                let fans_out = changed && state & STALE != 0 && !self.is_fair();
+                let fan_out = if fans_out { FanOut::WithNextHeir } else { FanOut::No };
+                return self.serve(baton, Search::new(next & STALE != 0, fan_out), host);
             }
             match self.state.release(baton, state, next) {
                 Ok(()) => return,
@@ -55,8 +84,7 @@ impl Relay {
 
     /// Does rounds until there is an heir or nobody can go, and gives up the baton.
     #[inline(never)]
-    fn serve(&self, mut baton: Hold<'_>, stale: bool, host: &impl Host) {
-        let mut search = Search::new(stale);
+    fn serve(&self, mut baton: Hold<'_>, mut search: Search, host: &impl Host) {
         // The waiter that was served last may be the region's last user, and free it on waking. So
         // it sleeps on until another has been chosen in its place, or the baton is gone (R4).
         let mut served: Option<Served> = None;

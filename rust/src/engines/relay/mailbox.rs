@@ -12,6 +12,8 @@ pub(super) enum Verdict {
     Heir = 3,
     /// It may try to enter, and owes nobody anything.
     Invited,
+    /// The same, but it may well find nothing left, so that is no loss.
+    Follower,
     /// It may try to enter, and stays in the queue with a turn or a claim until it has.
     Expected,
     /// Its body has been run.
@@ -79,12 +81,11 @@ impl Mailbox {
     }
 
     pub(super) fn verdict(&self) -> Option<Verdict> {
-        use Verdict::{Dismissed, Expected, Failed, Heir, Invited, Served};
+        use Verdict::{Dismissed, Expected, Failed, Follower, Heir, Invited, Served};
         // Acquire: pairs with `decide` and `let_go`.
         let fate = self.fate.load(Acquire);
-        [Heir, Invited, Expected, Served, Failed, Dismissed]
-            .into_iter()
-            .find(|&it| it as u32 == fate)
+        let all = [Heir, Invited, Follower, Expected, Served, Failed, Dismissed];
+        all.get(fate.wrapping_sub(Heir as u32) as usize).copied()
     }
 
     /// Stops anyone from choosing this waiter. It fails if somebody has, or if that is no news.

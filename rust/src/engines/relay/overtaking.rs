@@ -128,6 +128,12 @@ impl Overtaking {
         self.grace.store(GRACE, Relaxed);
     }
 
+    /// How many entries have overtaken the heir.
+    #[inline]
+    pub(super) fn overtakers(&self) -> u16 {
+        GRACE - self.grace.load(Relaxed)
+    }
+
     /// Counts one entry ahead of the heir, and returns whether that was the last.
     #[inline]
     pub(super) fn spend_grace(&self) -> bool {

@@ -12,7 +12,7 @@ use super::queue::Line;
 use super::state::{CLAIMED, GATES, ONE_READER, WAKING, WRITER_WAITS};
 use super::ticket::{Home, Owner, StackRoom, Ticket};
 use super::waiter::{Node, Position, Purpose, Waiter};
-use crate::call::{Call, Ended, Erased, Error, Host};
+use crate::call::{Call, Ended, Erased, Error, Host, Mode};
 use crate::sys;
 use crate::wait::Deadline;
 
@@ -109,9 +109,9 @@ impl<'r> Place<'r> {
         // The holder of that other region may need this one, so even a fair region does not idle for long.
         let keeps_order = self.is_fair && !(purpose == Purpose::Claim && self.waits_elsewhere);
         let region = (relay.address(), keeps_order);
-        let waiter = Waiter::new(call, request, purpose, self.is_on_heap(), region);
-        let waiter = Waiter { rests_until: self.blind_looks.rests_until, ..waiter };
-        let writes = waiter.writes();
+        let (is_on_heap, rests_until) = (self.is_on_heap(), self.blind_looks.rests_until);
+        let waiter =
+            || Waiter { rests_until, ..Waiter::new(call, request, purpose, is_on_heap, region) };
         // SAFETY: the promise made when the place was.
         let ticket = unsafe { Ticket::new(waiter, &mut self.home, relay.overtaking.forks()) };
         let joined = relay.change_line(call.occupancy, call.host, |line| {
@@ -126,7 +126,7 @@ impl<'r> Place<'r> {
         });
         if joined == Ok(true) {
             (self.ticket, self.purpose, self.is_delivered) = (Some(ticket), purpose, false);
-            self.owes_reopening |= writes;
+            self.owes_reopening |= call.options.mode == Mode::Write && purpose == Purpose::Enter;
         } else {
             // SAFETY: it was never put in.
             unsafe { ticket.give_up(true) };

@@ -14,8 +14,8 @@ use std::ops::Deref;
 
 use super::index::{Index, older};
 use super::mailbox::Verdict;
-use super::ranks::{self, Class, Ranks};
-use super::waiter::{Link, Node, Position, Testing};
+use super::ranks::{self, Ranks};
+use super::waiter::{Class, Link, Node, Position, Testing};
 use super::wakeups::Wakeups;
 use crate::call::{Goal, Relation};
 use crate::sys::atomics::{Cell, const_fn};
@@ -139,7 +139,15 @@ impl<'q> Line<'q> {
     }
 
     /// Puts the arrivals in their groups.
+    #[inline]
     pub(super) fn admit_arrivals(self) {
+        if self.tail().is_some_and(|it| it.queued.position.get() == Position::Arrival) {
+            self.admit_all();
+        }
+    }
+
+    #[inline(never)]
+    fn admit_all(self) {
         // Waiters that were woken together come back in order, so each search goes on from the last.
         let mut last_senior: Option<Node<'q>> = None;
         // The iterator has found the next arrival before this one is moved.

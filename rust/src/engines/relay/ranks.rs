@@ -5,19 +5,8 @@
 
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 
-use super::waiter::{Node, Position};
+use super::waiter::{Class, Node};
 use crate::call::{Executor, Goal, Identity, Relation};
-
-/// The parts of the index.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Class {
-    /// Asleep, and woken with a turn.
-    TurnTaker,
-    /// Asleep, and woken in any other way.
-    Sleeper,
-    Turn,
-    Claim,
-}
 
 /// Some neighbouring ranks. It says whether a node comes before, among or after them.
 pub(super) trait Ranks: Fn(Node<'_>) -> Ordering + Copy {}
@@ -29,23 +18,17 @@ pub(super) const LATE: usize = usize::MAX;
 
 #[inline]
 fn class(node: Node<'_>) -> Class {
-    match node.queued.position.get() {
-        Position::Claim => Class::Claim,
-        Position::Turn | Position::LateTurn => Class::Turn,
-        _ if node.takes_turns() => Class::TurnTaker,
-        _ => Class::Sleeper,
-    }
+    node.class.get()
 }
 
 /// What is evaluated for it, and its target if that is a key.
 #[inline]
 fn wish(node: Node<'_>) -> (Identity, Option<(Relation, i64)>) {
-    match (node.queued.position.get(), node.goal()) {
-        (Position::Claim, _) => ([0; 3], None),
-        (Position::Turn, _) => ([node.code, 0, 0], None),
-        (Position::LateTurn, _) => ([LATE, 0, 0], None),
-        (_, Goal::Key(relation, target)) => (node.identity, Some((relation, target))),
-        _ => (node.identity, None),
+    match node.goal() {
+        Goal::Key(relation, target) if class(node) < Class::Turn => {
+            (node.identity.get(), Some((relation, target)))
+        }
+        _ => (node.identity.get(), None),
     }
 }
 
@@ -73,7 +56,7 @@ pub(super) fn of_executor(class: Class, executor: Executor) -> impl Ranks {
 /// The turns of `executor` that calls with this code have.
 pub(super) fn turns_for(executor: Executor, code: usize) -> impl Ranks {
     let turns = of_executor(Class::Turn, executor);
-    move |node: Node<'_>| turns(node).then_with(|| wish(node).0[0].cmp(&code))
+    move |node: Node<'_>| turns(node).then_with(|| node.identity.get()[0].cmp(&code))
 }
 
 /// The waiters that share an evaluation with `member`.

@@ -4,19 +4,15 @@
 //! keeps new readers out only if that guard is true.
 
 use super::engine::Relay;
+use super::fan_out::FanOut;
 use super::round::{ROUNDS, Round, Search};
-use super::state::{CLAIMED, ONE_READER, RESERVED, STALE, UNTESTED, WAKING, WRITER_WAITS};
+use super::state::{CLAIMED, RESERVED, STALE, UNTESTED, WAKING, WRITER_WAITS};
 use crate::call::{Hold, Host, Mode, Occupancy};
-use crate::wait::give_way_to_brief_readers;
 
 impl Relay {
     #[inline(always)]
     pub(crate) fn try_share<'r>(&self, occupancy: &'r Occupancy) -> Option<Hold<'r>> {
-        let mut state = self.state.load();
-        if state >= ONE_READER {
-            give_way_to_brief_readers(|| self.readers() == 0);
-            state = self.state.load();
-        }
+        let state = self.state.load();
         if state & (RESERVED | CLAIMED | WRITER_WAITS) != 0 {
             return None;
         }
@@ -28,7 +24,7 @@ impl Relay {
     ///
     /// In a fair region an invitation is not enough, so the next reader becomes the heir in its turn.
     pub(super) fn invite_readers(&self, share: &Hold<'_>, host: &impl Host) {
-        let mut search = Search::new(self.state.load() & STALE != 0);
+        let mut search = Search::new(self.state.load() & STALE != 0, FanOut::No);
         loop {
             let (notes, is_final) = match self.round(share, &mut search, host) {
                 Round::Quiet => (0, false),

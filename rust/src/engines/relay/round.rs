@@ -3,10 +3,11 @@
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::engine::Relay;
+use super::fan_out::FanOut;
 use super::mailbox::{KEPT_BLINDLY, Verdict};
 use super::queue::Line;
 use super::run::{Answer, Run};
-use super::state::{CLAIMED, QUEUED, STALE, TURN_OUT, UNTESTED, WRITER_WAITS};
+use super::state::{CLAIMED, GATES, QUEUED, STALE, TURN_OUT, UNTESTED, WRITER_WAITS};
 use super::waiter::{Node, Position, Purpose};
 use super::wakeups::Wakeups;
 use crate::call::{Hold, Host, Mode};
@@ -20,13 +21,15 @@ pub(super) const ROUNDS: u32 = if cfg!(loom) { 2 } else { 64 };
 pub(super) struct Search {
     /// Any guard may be true. Otherwise only the groups that are marked as untested need a look.
     pub(super) is_stale: bool,
+    /// For its next round.
+    fan_out: FanOut,
     pub(super) wakeups: Wakeups,
     pub(super) rounds: u32,
 }
 
 impl Search {
-    pub(super) fn new(is_stale: bool) -> Self {
-        Self { is_stale, wakeups: Wakeups::default(), rounds: 0 }
+    pub(super) fn new(is_stale: bool, fan_out: FanOut) -> Self {
+        Self { is_stale, fan_out, wakeups: Wakeups::default(), rounds: 0 }
     }
 }
 
@@ -59,6 +62,9 @@ struct Pass<'a> {
     /// It leaves the testing to the waiters.
     is_spent: bool,
     has_skipped: bool,
+    fan_out: FanOut,
+    /// How many groups it has noted as eligible, to wake them at its end.
+    found: u8,
     /// In a fair region, when the oldest eligible waiter so far came, and its group's answer. That
     /// group has been moved to the front.
     oldest: Option<(u64, Answer)>,
@@ -71,8 +77,10 @@ impl Relay {
     /// With a share, which has to be the heir's (R6), it wakes no writer.
     pub(super) fn round(&self, hold: &Hold<'_>, search: &mut Search, host: &impl Host) -> Round {
         let (held, is_stale, is_spent) = (hold.mode(), search.is_stale, search.rounds >= ROUNDS);
+        let fan_out = std::mem::replace(&mut search.fan_out, FanOut::No);
+        let (relay, has_skipped, found, oldest) = (self, false, 0, None);
         let mut pass =
-            Pass { relay: self, held, is_stale, is_spent, has_skipped: false, oldest: None };
+            Pass { relay, held, is_stale, is_spent, has_skipped, fan_out, found, oldest };
         search.rounds = search.rounds.saturating_add(1);
         let mut tested = None;
         loop {
@@ -96,13 +104,19 @@ impl Pass<'_> {
         let mut next = match tested.map(|run| line.end_run(run)) {
             None => self.begin(line),
             Some(None) => return Break(Round::Again),
+            Some(Some((leader, Answer::RuledOut))) => {
+                leader.queued.untested.set(false);
+                line.leader_after(leader)
+            }
             Some(Some((leader, answer))) => self.act_on(line, leader, answer)?,
         };
         while let Some(leader) = next {
             let is_too_young = self.oldest.is_some_and(|(since, _)| since <= leader.info.since);
             next = if is_too_young || !self.is_stale && !leader.queued.untested.get() {
                 line.leader_after(leader)
-            } else if self.waits_for_own_executor(line, leader) {
+            } else if self.relay.state.load() & GATES != 0
+                && self.waits_for_own_executor(line, leader)
+            {
                 self.skip(line, leader)
             } else if self.is_spent || leader.region != self.relay.address() {
                 // Only a task that was forgotten can be left behind by a move, with a dangling request.
@@ -134,6 +148,13 @@ impl Pass<'_> {
     }
 
     fn end(&self, line: Line<'_>, round: Round) -> Round {
+        let round = match self.found {
+            0 => round,
+            found if self.relay.wake_found(line, self.fan_out, found) => {
+                self.chose(line, Verdict::Heir, false)
+            }
+            _ => Round::Again,
+        };
         let state = &self.relay.state;
         if line.is_empty() && state.load() & QUEUED != 0 {
             state.clear(QUEUED);
@@ -144,6 +165,11 @@ impl Pass<'_> {
             state.clear(WRITER_WAITS);
         }
         round
+    }
+
+    fn chose(&self, line: Line<'_>, verdict: Verdict, is_kept: bool) -> Round {
+        let untested = if self.is_stale { STALE } else { UNTESTED };
+        Round::Chose { verdict, is_kept, left_over: if line.is_empty() { 0 } else { untested } }
     }
 
     /// Whether the group will be tested again when a task that it relies on has come.
@@ -165,10 +191,23 @@ impl Pass<'_> {
     }
 
     /// Does what `answer` calls for in `leader`'s group.
+    #[inline(never)]
     fn act_on<'q>(&mut self, line: Line<'q>, leader: Node<'q>, answer: Answer) -> Next<'q> {
         let (next, found) = (line.leader_after(leader), pick(line, leader, answer));
         leader.queued.untested.set(found.is_some());
         let Some(node) = found else { return Continue(next) };
+        if let Answer::Value(value) = answer
+            && self.fan_out != FanOut::No
+            && node.may_follow.get()
+        {
+            leader.queued.found.set(Some(value));
+            self.found += 1;
+            let wants_more = self.found < self.relay.most_to_wake(self.fan_out);
+            return if wants_more { Continue(next) } else { Break(Round::Again) };
+        }
+        if self.found > 0 || self.fan_out == FanOut::BesideHeir {
+            return Break(Round::Again);
+        }
         if self.relay.state.load() & CLAIMED != 0
             && let Some(claim) = line.claim_before(node.entrant())
         {
@@ -215,10 +254,7 @@ impl Pass<'_> {
                 && matches!(answer, Answer::Value(_))
                 && !relay.overtaking.entry_rate.is_tight();
             let given = line.wake(node, if serves { Verdict::Served } else { Verdict::Heir });
-            let untested = if self.is_stale { STALE } else { UNTESTED };
-            let left_over = if line.is_empty() { 0 } else { untested };
-            let chose = |verdict| Round::Chose { verdict, is_kept, left_over };
-            return Break(given.map_or(Round::Again, chose));
+            return Break(given.map_or(Round::Again, |verdict| self.chose(line, verdict, is_kept)));
         }
         if !line.expect(node, if is_kept { Position::Claim } else { Position::Turn }) {
             return Break(Round::Again);

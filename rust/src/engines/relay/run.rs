@@ -16,6 +16,8 @@ const PREFETCH_DISTANCE: usize = 8;
 #[derive(Clone, Copy)]
 pub(super) enum Answer {
     Value(i64),
+    /// Nobody in its group can go.
+    RuledOut,
     Failed,
     /// It has to test itself.
     Unknown,
@@ -44,9 +46,13 @@ impl Run {
             earlier.filter(|it| it.ahead.get() != here).inspect(|it| it.ahead.set(here));
 
             let answer = match leader.evaluate(hold, host) {
-                Some(Some(value)) if leader != last && rules_out(leader, value) => {
-                    leader = leader.next.get().expect("a run is linked");
-                    continue;
+                Some(Some(value)) if rules_out(leader, value) => {
+                    if leader == last {
+                        Answer::RuledOut
+                    } else {
+                        leader = leader.next.get().expect("a run is linked");
+                        continue;
+                    }
                 }
                 Some(value) => value.map_or(Answer::Failed, Answer::Value),
                 None => Answer::Unknown,

@@ -83,13 +83,17 @@ impl Ticket {
     /// `home` has no other node. The node and its request stay alive while the queue may use them: a
     /// call that has only borrowed either gives the ticket up before it returns.
     #[inline(always)]
-    pub(super) unsafe fn new(waiter: Waiter<'_>, home: &mut Home<'_>, forks: u8) -> Self {
+    pub(super) unsafe fn new<'a>(
+        waiter: impl FnOnce() -> Waiter<'a>,
+        home: &mut Home<'_>,
+        forks: u8,
+    ) -> Self {
         // SAFETY: the caller's promise.
-        let waiter = unsafe { std::mem::transmute::<Waiter<'_>, Waiter<'static>>(waiter) };
+        let waiter = || unsafe { std::mem::transmute::<Waiter<'_>, Waiter<'static>>(waiter()) };
         let node = match home {
-            Home::Stack(room) => NonNull::from(&**room.0.write(CachePadded::new(waiter))),
+            Home::Stack(room) => NonNull::from(&**room.0.write(CachePadded::new(waiter()))),
             Home::Heap(owner) => {
-                let waiter = Waiter { hooks: Some(&HeapNode::HOOKS), ..waiter };
+                let waiter = Waiter { hooks: Some(&HeapNode::HOOKS), ..waiter() };
                 let shared = Arc::new(HeapNode { waiter, owner: Owner::clone(owner) });
                 races::share(&*shared);
                 // One reference is this ticket's. The other is the queue's, and goes with the verdict.

@@ -34,6 +34,18 @@ pub(super) enum Position {
     Claim,
 }
 
+/// The parts of the index.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub(super) enum Class {
+    /// Asleep, and woken with a turn.
+    TurnTaker,
+    /// Asleep, and woken in any other way.
+    Sleeper,
+    Turn,
+    Claim,
+}
+
 /// What a node stands in line for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -69,6 +81,8 @@ pub(super) struct QueueState {
     pub(super) senior: Cell<bool>,
     /// It has a timer for the end of a claim that holds it back.
     pub(super) watching: Cell<bool>,
+    /// Of a leader: the value with which the round under way has found an eligible member.
+    pub(super) found: Cell<Option<i64>>,
     /// Of an executor's oldest turn: no other is given before the count of exits has passed this.
     pub(super) covers: Cell<u32>,
 }
@@ -79,6 +93,7 @@ pub(super) struct Branches<'q> {
     pub(super) children: [Link<'q>; 2],
     pub(super) parent: Link<'q>,
     pub(super) oldest: Link<'q>,
+    pub(super) priority: Cell<u64>,
     /// The next older and the next younger waiter of the same rank, in a ring, if it has company.
     pub(super) peers: [Link<'q>; 2],
 }
@@ -91,8 +106,10 @@ pub(super) struct Waiter<'q> {
     pub(super) ahead: Cell<usize>,
     pub(super) request: Erased<'q>,
     pub(super) previous: Link<'q>,
-    /// The request's identity, made to differ between nodes that are woken in different ways.
-    pub(super) identity: Identity,
+    /// The request's identity, made to differ between nodes that are woken in different ways. A turn or a
+    /// claim has another.
+    pub(super) identity: Cell<Identity>,
+    pub(super) class: Cell<Class>,
     pub(super) executor: Executor,
     pub(super) branches: Branches<'q>,
     pub(super) queued: QueueState,
@@ -110,6 +127,8 @@ pub(super) struct Waiter<'q> {
     pub(super) purpose: Purpose,
     /// It is on the heap, and its call may be busy elsewhere when it is woken.
     pub(super) is_on_heap: bool,
+    /// It may be woken together with others, as `fan_out.rs` explains.
+    pub(super) may_follow: Cell<bool>,
     /// It may leave of its own accord.
     pub(super) may_withdraw: bool,
     /// Its call blocks a thread that also polls tasks.
@@ -154,7 +173,8 @@ impl<'a> Waiter<'a> {
             ahead: Cell::new(0),
             request,
             previous: link(),
-            identity: [code, context, scope ^ kind],
+            identity: Cell::new([code, context, scope ^ kind]),
+            class: Cell::new(Class::Sleeper),
             executor: match is_on_heap {
                 // It may go ahead of a claim, so it must not be hidden in a group that may not.
                 _ if blocks_poller => Executor(info.thread),
@@ -165,6 +185,7 @@ impl<'a> Waiter<'a> {
                 children: [link(), link()],
                 parent: link(),
                 oldest: link(),
+                priority: Cell::new(0),
                 peers: [link(), link()],
             },
             queued: QueueState {
@@ -174,6 +195,7 @@ impl<'a> Waiter<'a> {
                 untested: Cell::new(false),
                 senior: Cell::new(call.seniority.since.is_some() && purpose == Purpose::Enter),
                 watching: Cell::new(false),
+                found: Cell::new(None),
                 covers: Cell::new(0),
             },
             info,
@@ -184,6 +206,7 @@ impl<'a> Waiter<'a> {
             losses: call.seniority.losses,
             purpose,
             is_on_heap,
+            may_follow: Cell::new(false),
             may_withdraw: is_on_heap
                 || call.deadline != Deadline::NEVER
                 || call.options.token.is_some(),
@@ -195,6 +218,7 @@ impl<'a> Waiter<'a> {
         };
         if waiter.takes_turns() {
             waiter.code = call.request.code();
+            waiter.class.set(Class::TurnTaker);
         }
         waiter
     }
@@ -231,8 +255,9 @@ impl<'a> Waiter<'a> {
     #[inline]
     pub(super) fn evaluate(&self, hold: &Hold<'_>, host: &impl Host) -> Option<Option<i64>> {
         let evaluate = || self.request.evaluate(hold);
-        // Reading a field cannot block, so the host need not release its own lock for that.
-        if host.runtime() != Runtime::NATIVE && self.request.field.is_some() {
+        // With no guard to call, nothing can block, so the host need not release its own lock.
+        let calls_nothing = || self.request.field.is_some() || self.goal() == Goal::Always;
+        if host.runtime() != Runtime::NATIVE && calls_nothing() {
             return Some(evaluate());
         }
         host.call_in(self.request.runtime, evaluate)

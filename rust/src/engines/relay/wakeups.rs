@@ -77,8 +77,8 @@ pub(crate) struct Wakeups {
     chosen: Cell<Option<Wakeup>>,
     /// Those that sleep on their node. They are woken early, so as not to wait for others' guards.
     sleepers: Chain<0>,
-    /// These wait until the sender holds nothing, since a waker may run any code.
-    on_heap: Chain<0>,
+    /// These wait until the sender holds nothing, since a waker may run any code and a follower needs the region.
+    after_exit: Chain<0>,
     nudges: Chain<1>,
 }
 
@@ -91,10 +91,11 @@ impl Wakeups {
         unsafe {
             match verdict {
                 Verdict::Heir | Verdict::Served => self.chosen.set(Some(Wakeup(node.raw()))),
+                Verdict::Follower => self.after_exit.push(node),
                 _ if node.is_on_heap => {
                     // For a call that is leaving, and only waits for this leaver to be out of its guard.
                     node.mailbox.semaphore.raise();
-                    self.on_heap.push(node);
+                    self.after_exit.push(node);
                 }
                 _ => self.sleepers.push(node),
             }
@@ -126,7 +127,7 @@ impl Wakeups {
 
     #[inline]
     pub(crate) fn send(&mut self) {
-        let chains = [&self.sleepers.0, &self.on_heap.0, &self.nudges.0];
+        let chains = [&self.sleepers.0, &self.after_exit.0, &self.nudges.0];
         let has_any = chains.iter().any(|chain| chain.get().is_some());
         if has_any || self.chosen.get_mut().is_some() {
             self.send_all();
@@ -137,7 +138,7 @@ impl Wakeups {
     fn send_all(&mut self) {
         self.take_chosen().into_iter().for_each(Wakeup::send);
         self.send_to_sleepers();
-        self.on_heap.drain().map(Wakeup).for_each(Wakeup::send);
+        self.after_exit.drain().map(Wakeup).for_each(Wakeup::send);
         for node in self.nudges.drain() {
             // SAFETY: `nudge` took a reference, which this gives up.
             unsafe {

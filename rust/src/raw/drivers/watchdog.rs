@@ -7,8 +7,8 @@
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::ptr;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam_utils::CachePadded;
@@ -49,7 +49,8 @@ impl Futures {
         let is_its_own = |it: &&mut Seat| it.bell.as_deref().is_some_and(|it| ptr::eq(it, bell));
         let Some(seat) = self.seats.get_mut(seat).filter(is_its_own) else { return };
         let was_unanswered = std::mem::replace(&mut seat.is_unanswered, is_unanswered);
-        self.unanswered = self.unanswered + usize::from(is_unanswered) - usize::from(was_unanswered);
+        self.unanswered =
+            self.unanswered + usize::from(is_unanswered) - usize::from(was_unanswered);
         self.has_moved |= is_unanswered || was_unanswered;
     }
 }

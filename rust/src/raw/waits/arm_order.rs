@@ -59,7 +59,7 @@ impl Rotation {
 #[derive(Clone, Copy)]
 pub(crate) struct WaitForBusyArm {
     began: u64,
-    doublings: u32,
+    doublings: u16,
 }
 
 /// In nanoseconds. It is the least that an event loop's timer can do.
