@@ -400,7 +400,7 @@ pub unsafe extern "C" fn whenlock_choose(
             return WHENLOCK_INVALID;
         }
         let arms = std::slice::from_raw_parts(arms, count);
-        let choice = Choice::new(count, Runtime::NATIVE, |arm| {
+        let choice = Choice::new(count, options.ordered, Runtime::NATIVE, |arm| {
             Some(
                 arms[arm]
                     .guard

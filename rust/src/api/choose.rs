@@ -57,6 +57,20 @@ impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send, B> Arm<'r, T, G, B> {
     {
         Self { region, request: Some(Guarded::new(&region.state, condition)), body: Some(body) }
     }
+
+    /// Has the arm wait for its region but not for its guard. If that is false the arm drops out, and once
+    /// all have, the choice fails with [`Error::GuardFalse`].
+    ///
+    /// ```
+    /// # use whenlock::{Arm, Error, Options, Region, choose};
+    /// let queues = [Region::new(Vec::<u32>::new()), Region::new(Vec::new())];
+    /// let arms = queues.each_ref().map(|queue| Arm::new(queue, |q| !q.is_empty(), Vec::pop).only_if());
+    /// assert_eq!(choose(arms, Options::new()), Err(Error::GuardFalse));
+    /// ```
+    pub fn only_if(mut self) -> Self {
+        self.request.iter_mut().for_each(|request| request.only_if = true);
+        self
+    }
 }
 
 // The traits below are sealed, since nothing outside the crate can name them.

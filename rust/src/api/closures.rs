@@ -23,6 +23,7 @@ pub(crate) struct Guarded<'r, T: ?Sized, G> {
     key: (usize, usize),
     field: Option<NonNull<i64>>,
     condition: UnsafeCell<Condition<T, G>>,
+    pub(super) only_if: bool,
     pub(super) panic: Caught,
 }
 
@@ -40,6 +41,7 @@ impl<'r, T: ?Sized, G: FnMut(&T) -> bool + Send> Guarded<'r, T, G> {
             key,
             field: NonNull::new(field as *mut i64),
             condition: condition.into(),
+            only_if: false,
             panic: Caught::default(),
         }
     }
@@ -92,6 +94,10 @@ unsafe impl<T: ?Sized, G: FnMut(&T) -> bool + Send> Request for Guarded<'_, T, G
 
     fn field(&self) -> Option<NonNull<i64>> {
         self.field
+    }
+
+    fn only_if(&self) -> bool {
+        self.only_if
     }
 
     fn identity(&self) -> Identity {

@@ -207,6 +207,19 @@ impl<'a> Options<'a> {
         Self(RawOptions { only_if: true, ..self.0 })
     }
 
+    /// For a choice: takes the first arm, in the order given, whose guard is true. So if a thread fills one
+    /// arm's region and then a later one's, the later is never taken first. It may starve, as you have asked.
+    ///
+    /// ```
+    /// # use whenlock::{Arm, Options, Region, choose};
+    /// let (urgent, normal) = (Region::new(vec!["fire"]), Region::new(vec!["paint"]));
+    /// let arms = [&urgent, &normal].map(|jobs| Arm::new(jobs, |jobs| !jobs.is_empty(), Vec::pop));
+    /// assert_eq!(choose(arms, Options::new().ordered()), Ok((0, Some("fire"))));
+    /// ```
+    pub const fn ordered(self) -> Self {
+        Self(RawOptions { ordered: true, ..self.0 })
+    }
+
     /// Says that this call is meant to wait for its guard while the thread is inside another region, so
     /// that check mode does not report it. It changes nothing else.
     ///

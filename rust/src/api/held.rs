@@ -104,7 +104,7 @@ impl<'r, T: ?Sized, A: Access> Held<'r, T, A> {
         let panic = Caught::default();
         // SAFETY: the holder calls this, the guards are `Sync`, and their panics are caught.
         unsafe {
-            let choice = Choice::new(guards.len(), Runtime::NATIVE, |arm| {
+            let choice = Choice::new(guards.len(), options.0.ordered, Runtime::NATIVE, |arm| {
                 panic.catch(|| guards[arm](&*region.state.get()))
             });
             let held = Self::enter(region, &choice, options, || panic.resume())?;

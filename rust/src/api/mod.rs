@@ -1,5 +1,6 @@
 //! The safe Rust API, over [`crate::raw`]. It is the top layer, so nothing else imports it.
 
+mod post;
 mod region;
 
 mod entering;

@@ -5,7 +5,7 @@
 use std::cell::UnsafeCell;
 
 use crate::engines::Engine;
-use crate::raw::RawRegion;
+use crate::raw::{Native, RawRegion};
 use crate::sys::atomics::const_fn;
 
 /// State that threads enter one at a time, each when its own guard is true.
@@ -83,6 +83,20 @@ impl<T: ?Sized> Region<T> {
     /// ```
     pub fn close(&self) {
         self.raw.close();
+    }
+
+    /// Closes the region, but lets what is left be taken. From now on a call whose guard is true still
+    /// enters, and one that would have to wait for its guard gets [`Error::Closed`](crate::Error::Closed).
+    /// A later [`close`](Self::close) keeps everybody out.
+    ///
+    /// ```
+    /// let jobs = whenlock::Region::new(vec![7]);
+    /// jobs.close_and_drain();
+    /// let take = || jobs.when(|jobs| !jobs.is_empty()).map(|mut jobs| jobs.pop());
+    /// assert_eq!((take(), take()), (Ok(Some(7)), Err(whenlock::Error::Closed)));
+    /// ```
+    pub fn close_and_drain(&self) {
+        self.raw.close_and_drain(&Native);
     }
 
     /// Whether it was made by [`fair`](Region::fair).

@@ -256,6 +256,18 @@ impl SharedRegion {
         self.0.close();
     }
 
+    /// As [`Region::close_and_drain`], for every process.
+    ///
+    /// ```
+    /// # use whenlock::*;
+    /// # fn example(region: &SharedRegion) -> Result<(), Error> {
+    /// region.close_and_drain();
+    /// # Ok(()) }
+    /// ```
+    pub fn close_and_drain(&self) {
+        self.0.close_and_drain();
+    }
+
     /// As [`Region::is_closed`].
     ///
     /// ```

@@ -16,7 +16,7 @@ pub enum Error {
     Cancelled,
     /// The call was not to wait for its guard, and the guard was false.
     GuardFalse,
-    /// Read mode or an async wait on [`Engine::Rem`](crate::Engine::Rem), or a time limit on a future.
+    /// Read mode, a post or an async wait on [`Engine::Rem`](crate::Engine::Rem), or a time limit on a future.
     Unsupported,
     /// A process died inside a [`SharedRegion`](crate::SharedRegion), which has not been repaired.
     OwnerDied,
@@ -42,7 +42,7 @@ impl fmt::Display for Error {
             }
             Self::GuardFalse => "the guard is false",
             Self::Unsupported => {
-                "only the relay engine has read mode and async waits, and a future takes no time limit"
+                "only the relay engine has read mode, posts and async waits, and a future takes no time limit"
             }
         })
     }

@@ -26,8 +26,11 @@ const SHARED: u32 = 1 << 6;
 /// then tell much garbage from a region.
 const LAYOUT: u32 = 1 << 5 | 1 << 7;
 const THIS_LAYOUT: u32 = 1 << 7;
+/// These two are to a draining close what `CLOSING` and `CLOSED` are to a plain one.
+const DRAINING: u32 = CLOSING << 8;
+const DRAINING_TOLD: u32 = CLOSED << 8;
 /// The rest is a serial number, which tells apart regions that have had the same address.
-const SERIAL_SHIFT: u32 = 8;
+const SERIAL_SHIFT: u32 = 10;
 
 /// `waiting` counts every call below this, and above it those of them that do not stand in line. The
 /// upper count may wrap around, which only makes the line seem longer for that moment.
@@ -41,6 +44,15 @@ pub(crate) struct Occupancy {
     /// The writer's thread id and [`Role`], or 0. Relaxed throughout: what matters is whether the
     /// holder is the asking thread, and a thread always sees its own writes.
     holder: AtomicUsize,
+}
+
+/// How a region is closed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Closing {
+    /// Every call fails.
+    AtOnce,
+    /// Only a call that would have to wait for its guard fails.
+    Draining,
 }
 
 /// One look at the facts that choose an entry's or an exit's path.
@@ -71,6 +83,10 @@ impl Flags {
     pub(crate) fn is_orphaned(self) -> bool {
         self.0 & ORPHANED != 0
     }
+}
+
+fn with_closers_done(flags: u32) -> u32 {
+    flags | (flags & (CLOSING | DRAINING)) << 1
 }
 
 impl Occupancy {
@@ -262,16 +278,23 @@ impl Occupancy {
         self.flags.load(Relaxed) & CLOSING != 0
     }
 
-    /// Closes the region, and has the first closer run `dismiss_waiters`.
-    pub(crate) fn close<R>(&self, dismiss_waiters: impl FnOnce() -> R) -> Option<R> {
-        if self.flags.fetch_or(CLOSING, Relaxed) & CLOSING != 0 {
+    #[inline]
+    pub(crate) fn is_draining(&self) -> bool {
+        self.flags.load(Relaxed) & DRAINING != 0
+    }
+
+    /// Closes the region, and has the first to do so in this way run `tell_waiters`.
+    pub(crate) fn close<R>(&self, how: Closing, tell_waiters: impl FnOnce() -> R) -> Option<R> {
+        let (begun, done) =
+            if how == Closing::AtOnce { (CLOSING, CLOSED) } else { (DRAINING, DRAINING_TOLD) };
+        if self.flags.fetch_or(begun, Relaxed) & begun != 0 {
             self.wait_for_closer();
             return None;
         }
-        let result = dismiss_waiters();
+        let result = tell_waiters();
         let address = &raw const self.flags;
         // Release: pairs with `wait_for_closer`.
-        self.flags.fetch_or(CLOSED, Release);
+        self.flags.fetch_or(done, Release);
         sys::wake_all(address);
         Some(result)
     }
@@ -282,7 +305,7 @@ impl Occupancy {
     pub(crate) fn wait_for_closer(&self) {
         // Acquire: pairs with `close`.
         let look =
-            || Some(self.flags.load(Acquire)).filter(|flags| flags & (CLOSING | CLOSED) == CLOSING);
+            || Some(self.flags.load(Acquire)).filter(|&flags| with_closers_done(flags) != flags);
         while let Some(flags) = look() {
             sys::wait(&self.flags, flags, Priority::Normal, None);
         }
@@ -299,7 +322,7 @@ impl Occupancy {
             Some(_) => flags |= CLOSING | ORPHANED,
             None => {}
         }
-        child.flags.store(if flags & CLOSING == 0 { flags } else { flags | CLOSED }, Relaxed);
+        child.flags.store(with_closers_done(flags), Relaxed);
         child
     }
 }

@@ -63,6 +63,8 @@ pub struct RawOptions<'a> {
     pub mode: Mode,
     /// It waits for the region only, and fails if its guard is false then.
     pub only_if: bool,
+    /// A choice takes the first of its arms whose guard is true, and does not take turns among them.
+    pub ordered: bool,
     /// It is meant to wait for its guard from inside another region, so check mode says nothing of that.
     pub nested: bool,
     /// It may enter a shared region that a process died in.
@@ -85,6 +87,7 @@ impl RawOptions<'_> {
             token: None,
             mode: Mode::Write,
             only_if: false,
+            ordered: false,
             nested: false,
             repairs: false,
             executor: Executor::UNKNOWN,

@@ -110,6 +110,11 @@ pub unsafe trait Request {
         self.label()
     }
 
+    /// Whether its arm of a choice drops out if the guard is false, and does not wait for that.
+    fn only_if(&self) -> bool {
+        false
+    }
+
     /// Whether the leaver may [`run`](Self::run) the body.
     fn delegates(&self) -> bool {
         false
@@ -161,6 +166,10 @@ unsafe impl<P: Deref<Target: Request>> Request for Lent<P> {
         self.0.code()
     }
 
+    fn only_if(&self) -> bool {
+        self.0.only_if()
+    }
+
     fn runtime(&self) -> Runtime {
         self.0.runtime()
     }
@@ -197,6 +206,7 @@ pub(crate) struct Erased<'a> {
     run: Option<unsafe extern "C" fn(*const ())>,
     pub(crate) label: usize,
     pub(crate) field: Option<NonNull<i64>>,
+    pub(crate) only_if: bool,
     /// Only the request's own thread calls these, so they need no fixed ABI.
     identify: unsafe fn(*const ()) -> Identity,
     code: unsafe fn(*const ()) -> usize,
@@ -217,6 +227,7 @@ impl<'a> Erased<'a> {
             run: None,
             label: 0,
             field: None,
+            only_if: false,
             identify: |_| [0; 3],
             code: |_| 0,
             borrow: PhantomData,
@@ -253,6 +264,7 @@ impl<'a> Erased<'a> {
             erased.runtime = request.runtime();
             erased.label = request.label();
             erased.field = request.field();
+            erased.only_if = request.only_if();
             // SAFETY: `identity` passes the pointer that was paired with this function.
             erased.identify = |request| unsafe { (*request.cast::<R>()).identity() };
             // SAFETY: and so does `code`.

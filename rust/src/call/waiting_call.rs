@@ -80,6 +80,11 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
         !self.returning && self.occupancy.is_closed()
     }
 
+    /// Whether it waits for the region only, and fails if its guard is false then.
+    pub(crate) fn only_if(&self) -> bool {
+        self.options.only_if || self.request.only_if
+    }
+
     /// Why the call must stop waiting, if it must.
     pub(crate) fn reason_to_stop(&self) -> Option<Error> {
         if self.is_shut_out() { Some(Error::Closed) } else { self.own_reason_to_stop() }
@@ -135,7 +140,8 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
         }
         self.options.check_token()?;
         match self.request.test(hold).ok_or(Ended::Failed)? {
-            false if self.options.only_if => Err(Error::GuardFalse.into()),
+            false if self.only_if() => Err(Error::GuardFalse.into()),
+            false if self.occupancy.is_draining() => Err(Error::Closed.into()),
             passes => Ok(passes),
         }
     }

@@ -8,7 +8,8 @@ use super::relay::Relay;
 use super::rem::Rem;
 use super::shared::Shared;
 use crate::call::{
-    BusyHistory, Call, Ended, Executor, Flags, Hold, Host, Mode, Occupancy, Start, WaiterInfo,
+    BusyHistory, Call, Closing, Ended, Error, Executor, Flags, Hold, Host, Mode, Occupancy, Posted,
+    Start, WaiterInfo,
 };
 use crate::sys;
 use crate::sys::atomics::const_fn;
@@ -187,14 +188,23 @@ impl<'a> EngineRef<'a> {
         }
     }
 
+    pub(crate) fn post(
+        self,
+        post: Posted,
+        occupancy: &Occupancy,
+        host: &impl Host,
+    ) -> Result<(), Error> {
+        let Self::Relay(relay) = self else { return Err(Error::Unsupported) };
+        relay.post(post, occupancy, host);
+        Ok(())
+    }
+
     /// Makes every waiter notice that the region is closed, and closes it.
-    pub(crate) fn close(self, occupancy: &Occupancy) {
+    pub(crate) fn close(self, occupancy: &Occupancy, how: Closing, host: &impl Host) {
         match self {
-            Self::Relay(relay) => {
-                occupancy.close(|| relay.dismiss_waiters()).unwrap_or_default().send()
-            }
-            Self::Rem(rem) => occupancy.close(|| rem.dismiss_waiters()).unwrap_or_default(),
-            Self::Shared(shared) => occupancy.close(|| shared.close()).unwrap_or_default(),
+            Self::Relay(relay) => relay.close(occupancy, how, host),
+            Self::Rem(rem) => occupancy.close(how, || rem.dismiss_waiters()).unwrap_or_default(),
+            Self::Shared(shared) => occupancy.close(how, || shared.close(how)).unwrap_or_default(),
         }
     }
 
@@ -203,9 +213,9 @@ impl<'a> EngineRef<'a> {
         matches!(self, Self::Shared(shared) if shared.is_damaged())
     }
 
-    /// Whether another process has closed the region.
-    pub(crate) fn is_closed_elsewhere(self) -> bool {
-        matches!(self, Self::Shared(shared) if shared.is_closed())
+    /// How another process has closed the region, if one has.
+    pub(crate) fn closed_elsewhere(self) -> Option<Closing> {
+        if let Self::Shared(shared) = self { shared.closing() } else { None }
     }
 
     /// Whether a thread of this process holds the region.

@@ -21,8 +21,8 @@ impl<F: Fn(usize) -> Option<bool>> Choice<F> {
     /// # Safety
     ///
     /// `test` keeps the promises of [`Request::evaluate`], on the threads of `runtime`.
-    pub unsafe fn new(arms: usize, runtime: Runtime, test: F) -> Self {
-        Self { test, order: Rotation::next(arms), runtime, chosen: Cell::new(0) }
+    pub unsafe fn new(arms: usize, is_ordered: bool, runtime: Runtime, test: F) -> Self {
+        Self { test, order: Rotation::next(arms, is_ordered), runtime, chosen: Cell::new(0) }
     }
 
     /// The arm whose guard was true at entry.

@@ -13,6 +13,7 @@ mod drivers;
 mod dump;
 mod entry;
 mod hold_transfer;
+mod post;
 mod region;
 mod several;
 mod shared;
@@ -30,8 +31,8 @@ pub use self::region::{RawRegion, this_thread};
 pub use self::several::{choose, enter_all};
 pub use self::waits::MOST_REGIONS;
 pub use crate::call::{
-    Executor, Goal, Host, Identity, Lent, Locator, Mode, Native, Outcome, Predicate, RawOptions,
-    RawToken, Relation, Request, Role, Runtime, WaiterInfo, identity_of_field,
+    Executor, Goal, Host, Identity, Lent, Locator, Mode, Native, Outcome, Post, PostFn, Predicate,
+    RawOptions, RawToken, Relation, Request, Role, Runtime, WaiterInfo, identity_of_field,
 };
 pub use crate::engines::shared::{HEADER_SIZE, Refusal};
 pub use crate::wait::{Deadline, Timeout};

@@ -5,7 +5,9 @@
 use std::ffi::CStr;
 use std::sync::atomic::AtomicU64;
 
-use crate::call::{Ended, Error, Flags, Hold, Mode, Occupancy, Role, read_holds};
+use crate::call::{
+    Closing, Ended, Error, Flags, Hold, Host, Mode, Native, Occupancy, Role, read_holds,
+};
 use crate::engines::shared::{Mapping, Shared};
 use crate::engines::{Engine, EngineRef, EngineState};
 use crate::sys::atomics::const_fn;
@@ -95,14 +97,25 @@ impl RawRegion {
 
     /// Fails present and future waiters. It does not wait for a running body.
     pub fn close(&self) {
-        races::ignore(self);
-        races::release(self);
-        self.engine_ref().close(&self.occupancy);
+        self.close_as(Closing::AtOnce, &Native);
     }
 
-    /// Whether [`close`](Self::close) has been called.
+    /// Closes it to calls that would have to wait for their guards. Like a leaver, it may test the waiters'.
+    pub fn close_and_drain(&self, host: &impl Host) {
+        self.close_as(Closing::Draining, host);
+    }
+
+    fn close_as(&self, how: Closing, host: &impl Host) {
+        races::ignore(self);
+        races::release(self);
+        self.engine_ref().close(&self.occupancy, how, host);
+    }
+
+    /// Whether it has been closed, in either way.
     pub fn is_closed(&self) -> bool {
-        let closed = self.occupancy.is_closed() || self.engine_ref().is_closed_elsewhere();
+        let closed = self.occupancy.is_closed()
+            || self.occupancy.is_draining()
+            || self.engine_ref().closed_elsewhere().is_some();
         if closed {
             self.wait_for_closer();
         }

@@ -7,7 +7,8 @@ use super::drivers::{self, Begun, Plan};
 use super::region::RawRegion;
 use super::slow_entry::Tried;
 use super::waits::{
-    JointGuard, Rotation, WaitForBusyArm, check_count, check_region, exits, in_taking_order,
+    JointGuard, Rotation, WaitForBusyArm, check_count, check_region, exits, has_no_writer,
+    in_taking_order,
 };
 use crate::call::{
     Ended, Erased, Error, Hold, Host, Lent, Mode, Outcome, RawOptions, Request, Role, Runtime,
@@ -149,6 +150,17 @@ enum Looked {
     Unusual,
 }
 
+/// Whether no writer has been in the arms before `entered`, whose counts of exits added up to `before`.
+#[inline(never)]
+fn are_unchanged<'r, R>(
+    arm: &impl Fn(usize) -> (&'r RawRegion, R),
+    entered: usize,
+    before: u32,
+) -> bool {
+    let (held, earlier) = (arm(entered).0, (0..entered).map(|index| arm(index).0));
+    earlier.clone().all(|region| has_no_writer(region, held)) && exits(earlier) == before
+}
+
 /// Enters the first of `arms` that is ready. It goes past the first arm's region only if it `may_skip`.
 ///
 /// # Safety
@@ -163,18 +175,28 @@ unsafe fn try_any<'r, R: Request>(
     host: &impl Host,
 ) -> Looked {
     let (plain, mut looked) = (RawOptions::within(Timeout::NEVER), Looked::AllFalse);
+    let mut earlier_exits = 0u32;
     for index in order.arms() {
         let (region, request) = arm(index);
         // SAFETY: the caller's promise.
         match unsafe { region.try_at_once(&request, role, &plain) } {
+            Ok(()) if order.is_fixed && !are_unchanged(arm, index, earlier_exits) => {
+                // SAFETY: this thread has just entered.
+                let hold = unsafe { Hold::new(&region.occupancy, Mode::Write) };
+                hold.set_role(Role::Proxy);
+                region.engine_ref().leave(hold, false, host);
+                return Looked::OtherBusy;
+            }
             Ok(()) => return Looked::Ended((index, Ok(()))),
             Err(Tried::Testing(hold)) => {
                 note_passing(region.occupancy.address(), order.arms().count());
+                earlier_exits = earlier_exits.wrapping_add(region.engine_ref().exits());
                 region.engine_ref().leave(hold, false, host);
             }
             Err(Tried::Failing(hold)) => {
                 return Looked::Ended((index, Err(region.step_back(hold, Ended::Failed, host))));
             }
+            Err(Tried::Taking) if order.is_fixed => return Looked::OtherBusy,
             Err(Tried::Taking) if index == order.first && !may_skip => return Looked::FirstBusy,
             Err(Tried::Taking) => looked = Looked::OtherBusy,
             Err(Tried::Nothing) => return Looked::Unusual,
@@ -203,7 +225,7 @@ pub unsafe fn choose<'r, R: Request + Copy>(
     check_count(count, &options)?;
     (0..count).try_for_each(|index| check_region(arm(index).0, false))?;
     options.check_token()?;
-    let order = Rotation::next(count);
+    let order = Rotation::next(count, options.ordered);
     // SAFETY: the caller's promise.
     answer(match unsafe { try_any(&arm, order, false, role, host) } {
         Looked::Ended(ending) => ending,
@@ -233,7 +255,8 @@ unsafe fn choose_slowly<'r, R: Request + Copy>(
         !matches!(looked, Looked::FirstBusy) || WaitForBusyArm::begin(arm(order.first).0).is_none();
     // The other arms may be ready, which is worth a look whether or not spinning is.
     let looks_at_once = may_skip && matches!(looked, Looked::FirstBusy);
-    let (spins, mut false_at) = (!options.only_if && !matches!(looked, Looked::Unusual), None);
+    let only_if = options.only_if || order.arms().all(|index| arm(index).1.only_if());
+    let (spins, mut false_at) = (!only_if && !matches!(looked, Looked::Unusual), None);
     let mut attempt = |exits| {
         if false_at != Some(exits) {
             // SAFETY: the caller's promise.

@@ -5,7 +5,9 @@ use std::ops::ControlFlow::{Break, Continue};
 use super::drivers;
 use super::region::RawRegion;
 use super::waits::{Inside, Kind};
-use crate::call::{Call, Ended, Erased, Error, Hold, Host, Mode, RawOptions, Seniority, Start};
+use crate::call::{
+    Call, Closing, Ended, Erased, Error, Hold, Host, Mode, RawOptions, Seniority, Start,
+};
 use crate::wait::Deadline;
 use crate::watch::{self, Observed};
 
@@ -48,6 +50,9 @@ impl RawRegion {
         tried: Tried<'r>,
     ) -> Result<Hold<'r>, Ended> {
         let start = match tried {
+            Tried::Testing(hold) if self.occupancy.is_draining() => {
+                return Err(self.step_back(hold, Error::Closed.into(), call.host));
+            }
             Tried::Testing(hold) => Start::GuardFalse(hold),
             Tried::Failing(hold) => return Err(self.step_back(hold, Ended::Failed, call.host)),
             Tried::Taking => Start::Outside,
@@ -105,7 +110,7 @@ impl RawRegion {
         host: &impl Host,
     ) -> (Hold<'r>, Result<(), Ended>) {
         let call = self.call(request, options, host);
-        let tested = if self.engine_ref().is_closed_elsewhere() {
+        let tested = if self.engine_ref().closed_elsewhere() == Some(Closing::AtOnce) {
             Err(Error::Closed.into())
         } else if self.is_damaged() {
             Err(Error::OwnerDied.into())

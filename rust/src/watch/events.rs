@@ -101,6 +101,21 @@ pub(crate) fn leave<'r>(
     sound
 }
 
+/// Runs a body for a caller that is elsewhere. Returns whether the invariant held.
+pub(crate) fn around_body(
+    region: &dyn Observed,
+    hold: &Hold<'_>,
+    host: &impl Host,
+    body: impl FnOnce(),
+) -> bool {
+    let is_watched = region.occupancy().flags().is_watched();
+    if is_watched {
+        region.begin_body();
+    }
+    body();
+    !is_watched || region.end_body(hold, host)
+}
+
 pub(crate) fn make_movable(region: &dyn Observed, moved: &Moved) {
     if is_checking() {
         check::make_movable(region.occupancy().address(), moved);

@@ -135,6 +135,10 @@ unsafe impl Request for Watched<'_> {
         self.request.code()
     }
 
+    fn only_if(&self) -> bool {
+        self.request.only_if
+    }
+
     fn runtime(&self) -> Runtime {
         self.request.runtime
     }

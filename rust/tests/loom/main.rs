@@ -6,6 +6,7 @@
 
 #![cfg(loom)]
 
+mod giving_back;
 mod order;
 mod reading;
 mod several;

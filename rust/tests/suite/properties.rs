@@ -1,5 +1,6 @@
 //! Seeded random programs, checked against a sequential model.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
@@ -41,6 +42,8 @@ enum Form {
     When,
     Delegate,
     FromInside,
+    /// It has no guard, and on `rem` it is `When`.
+    Post,
 }
 
 /// One thread's one call. Its body adds `step` to the value.
@@ -71,12 +74,22 @@ pub fn guards() -> impl Strategy<Value = Guard> {
     ]
 }
 
+/// Whether the close comes early, and whether it drains.
+pub fn closings() -> impl Strategy<Value = (bool, bool)> {
+    (prop::bool::weighted(0.3), any::<bool>())
+}
+
 fn calls() -> impl Strategy<Value = Vec<Call>> {
-    let form = prop_oneof![Just(Form::When), Just(Form::Delegate), Just(Form::FromInside)];
+    let form = prop_oneof![
+        Just(Form::When),
+        Just(Form::Delegate),
+        Just(Form::FromInside),
+        Just(Form::Post)
+    ];
     let call = (guards(), form, 0..VALUES, prop::option::weighted(0.3, 0..300u64));
     prop::collection::vec(
         call.prop_map(|(guard, form, step, timeout_micros)| Call {
-            guard,
+            guard: if matches!(form, Form::Post) { Guard::Always } else { guard },
             form,
             step,
             timeout_micros,
@@ -89,18 +102,21 @@ fn perform(
     region: &Region<State>,
     id: usize,
     call: Call,
-    published: &AtomicI64,
+    published: &Arc<AtomicI64>,
 ) -> Result<(), Error> {
     fn with(
         region: &Region<State>,
         call: Call,
-        body: impl FnOnce(&mut State) + Send,
+        body: impl FnOnce(&mut State) + Send + 'static,
         condition: Condition<State, impl FnMut(&State) -> bool + Send>,
     ) -> Result<(), Error> {
         let options = Options::new()
             .timeout(call.timeout_micros.map_or(Duration::MAX, Duration::from_micros));
         match call.form {
-            Form::When => region.when_with(condition, options).map(|mut held| body(&mut held)),
+            Form::Post if region.engine() == Engine::Relay => region.post(body),
+            Form::When | Form::Post => {
+                region.when_with(condition, options).map(|mut held| body(&mut held))
+            }
             Form::Delegate => region.delegate_with(condition, body, options),
             Form::FromInside => {
                 let mut held = region.enter()?;
@@ -108,7 +124,8 @@ fn perform(
             }
         }
     }
-    let body = |state: &mut State| {
+    let published = Arc::clone(published);
+    let body = move |state: &mut State| {
         state.value = (state.value + call.step) % VALUES;
         state.log.push(id);
         published.store(state.value, SeqCst);
@@ -132,9 +149,9 @@ fn perform(
 fn run_to_rest(
     region: &Region<State>,
     calls: &[Call],
-    close_early: bool,
+    (close_early, drains): (bool, bool),
 ) -> Vec<Result<(), Error>> {
-    let (start, published) = (&Event::default(), &AtomicI64::new(0));
+    let (start, published) = (&Event::default(), &Arc::new(AtomicI64::new(0)));
     thread::scope(|threads| {
         let spawn = |(id, &call)| {
             threads.spawn(move || {
@@ -155,7 +172,11 @@ fn run_to_rest(
                     .iter()
                     .all(|(call, _)| call.timeout_micros.is_none() && !call.guard.holds(value))
         });
-        region.close();
+        if drains {
+            region.close_and_drain()
+        } else {
+            region.close()
+        }
         handles.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
 }
@@ -190,9 +211,16 @@ pub fn runner() -> TestRunner {
 
 on_both_engines!(random_programs_agree_with_the_sequential_model);
 fn random_programs_agree_with_the_sequential_model(engine: Engine) {
-    let outcome = runner().run(&(calls(), prop::bool::weighted(0.2)), |(calls, close_early)| {
-        let region = Region::with_engine(State::default(), engine);
-        let results = run_to_rest(&region, &calls, close_early);
+    let programs = (calls(), closings(), prop::bool::weighted(0.3));
+    let outcome = runner().run(&programs, |(calls, closing @ (_, drains), is_fair)| {
+        let region = match engine {
+            Engine::Relay if is_fair => Region::fair(State::default()),
+            _ => Region::with_engine(State::default(), engine),
+        };
+        let results = run_to_rest(&region, &calls, closing);
+        for (call, result) in calls.iter().zip(&results).filter(|_| drains) {
+            prop_assert!(!matches!((call.guard, result), (Guard::Always, Err(Error::Closed))));
+        }
         agrees_with_the_model(&calls, &results, &region.into_inner())
     });
     outcome.unwrap();

@@ -12,7 +12,7 @@ use whenlock::{
     when_all_with,
 };
 
-use crate::properties::{Guard, VALUES, guards, runner};
+use crate::properties::{Guard, VALUES, closings, guards, runner};
 use crate::support::{Event, is_idle, until};
 
 const REGIONS: usize = 3;
@@ -38,6 +38,9 @@ struct Call {
     timeout_micros: Option<u64>,
     /// Whether it is `queued`, if it is to be a task where it can.
     task: Option<bool>,
+    /// Of a choice.
+    is_ordered: bool,
+    only_if: [bool; REGIONS],
 }
 
 impl Call {
@@ -53,7 +56,10 @@ impl Call {
 
     fn can_enter(&self, values: &Values) -> bool {
         let arms = if self.form == Form::Choice { self.regions.len() } else { 1 };
-        (0..arms).any(|arm| self.admits(arm, values))
+        // An enter-if may have dropped out.
+        let waits = |&arm: &usize| self.form != Form::Choice || !self.only_if[arm];
+        let mut waiting = (0..arms).filter(waits).peekable();
+        waiting.peek().is_none() || waiting.any(|arm| self.admits(arm, values))
     }
 }
 
@@ -62,8 +68,11 @@ fn calls() -> impl Strategy<Value = Vec<Call>> {
     let regions = prop::sample::subsequence(Vec::from_iter(0..REGIONS), 1..=REGIONS).prop_shuffle();
     let guards = [guards(), guards(), guards()];
     let (timeout, task) = (prop::option::weighted(0.2, 0..300u64), any::<Option<bool>>());
-    let call = (form, regions, guards, 0..VALUES, timeout, task).prop_map(
-        |(form, regions, guards, step, timeout_micros, task)| Call {
+    let of_choice = (any::<bool>(), prop::array::uniform(prop::bool::weighted(0.2)));
+    let call = (form, regions, guards, 0..VALUES, timeout, task, of_choice).prop_map(
+        |(form, regions, guards, step, timeout_micros, task, (is_ordered, only_if))| Call {
+            is_ordered,
+            only_if,
             form,
             regions,
             guards,
@@ -104,6 +113,7 @@ fn perform(
         call.timeout_micros.is_none() && regions.iter().all(|it| it.engine() == Engine::Relay);
     let task = call.task.filter(|_| can_be_task);
     let options = if task == Some(true) { Options::new().queued() } else { Options::new() };
+    let options = if call.is_ordered { options.ordered() } else { options };
     let options = options.timeout(call.timeout_micros.map_or(Duration::MAX, Duration::from_micros));
 
     let condition = |arm: usize| {
@@ -112,6 +122,7 @@ fn perform(
     };
     let arms = || {
         let arm = |arm| Arm::with(regions[arm], condition(arm), move |it| body(arm, vec![it]));
+        let arm = |index| if call.only_if[index] { arm(index).only_if() } else { arm(index) };
         (0..regions.len()).map(arm).collect::<Vec<_>>()
     };
     let joint =
@@ -135,7 +146,7 @@ fn run_to_rest(
     regions: &[Region<i64>],
     calls: &[Call],
     published: &Mutex<Published>,
-    close_early: bool,
+    (close_early, drains): (bool, bool),
 ) -> Vec<Result<usize, Error>> {
     let start = &Event::default();
     thread::scope(|threads| {
@@ -155,7 +166,7 @@ fn run_to_rest(
             let rests = |call: &Call| call.timeout_micros.is_none() && !call.can_enter(&values);
             close_early || left.iter().all(|(call, _)| rests(call))
         });
-        regions.iter().for_each(Region::close);
+        regions.iter().for_each(if drains { Region::close_and_drain } else { Region::close });
         handles.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
 }
@@ -178,7 +189,8 @@ fn agrees_with_the_model(
         let ran = log.iter().filter(|&&(ran, _)| ran == id).map(|&(_, arm)| arm);
         prop_assert!(ran.eq(result.ok()), "call {id} returned {result:?}");
         let timed_out = *result == Err(Error::Timeout) && calls[id].timeout_micros.is_some();
-        prop_assert!(matches!(result, Ok(_) | Err(Error::Closed)) || timed_out);
+        let found_false = *result == Err(Error::GuardFalse) && calls[id].only_if.contains(&true);
+        prop_assert!(matches!(result, Ok(_) | Err(Error::Closed)) || timed_out || found_false);
     }
     Ok(())
 }
@@ -186,11 +198,11 @@ fn agrees_with_the_model(
 on_both_engines!(random_programs_agree_with_the_sequential_model);
 fn random_programs_agree_with_the_sequential_model(engine: Engine) {
     let engines = prop::array::uniform(prop_oneof![Just(engine), Just(Engine::Relay)]);
-    let programs = (engines, calls(), prop::bool::weighted(0.2));
-    let outcome = runner().run(&programs, |(engines, calls, close_early)| {
+    let programs = (engines, calls(), closings());
+    let outcome = runner().run(&programs, |(engines, calls, closing)| {
         let regions: [_; REGIONS] = engines.map(|engine| Region::with_engine(0, engine));
         let published = Mutex::default();
-        let results = run_to_rest(&regions, &calls, &published, close_early);
+        let results = run_to_rest(&regions, &calls, &published, closing);
         prop_assert!(regions.iter().all(is_idle));
         let log = published.into_inner().unwrap().log;
         agrees_with_the_model(&calls, &results, &log, regions.map(Region::into_inner))

@@ -25,6 +25,28 @@ fn read(region: &SharedRegion) -> Result<Vec<u8>, Error> {
 }
 
 #[test]
+fn one_handle_drains_what_another_has_closed() {
+    let [first, second] = &two_handles("drain");
+    let tests = &AtomicI32::new(0);
+    let has_item = |bytes: &[u8]| tests.fetch_add(1, Relaxed) >= 0 && bytes[0] > 0;
+    let take = |region: &SharedRegion| region.run(has_item, |bytes| bytes[0] -= 1);
+    watched(|| {
+        thread::scope(|threads| {
+            let calls = [(); 3].map(|()| threads.spawn(|| take(second)));
+            until(|| tests.load(Relaxed) >= 3);
+            first.run(|_| true, |bytes| (bytes[0] = 2, first.close_and_drain())).unwrap();
+            let mut results = calls.map(|call| call.join().unwrap());
+            results.sort_by_key(Result::is_err);
+            assert_eq!(results, [Ok(()), Ok(()), Err(Error::Closed)]);
+        });
+        assert!(second.is_closed() && read(second).is_ok());
+        second.close();
+        first.close_and_drain();
+        assert_eq!(read(first), Err(Error::Closed));
+    });
+}
+
+#[test]
 fn two_handles_take_turns_and_one_closes_both() {
     let [first, second] = &two_handles("turns");
     watched(|| {

@@ -190,7 +190,8 @@ impl Call<'_> {
                 }
                 Shape::AnyGuard => {
                     let test = |arm: usize| requests[arm].evaluate().map(|value| value != 0);
-                    let choice = Choice::new(requests.len(), host::runtime(), test);
+                    let choice =
+                        Choice::new(requests.len(), self.options.ordered, host::runtime(), test);
                     let result = regions[0].enter(&choice, role, self.options, host);
                     result.map(|outcome| (choice.chosen(), outcome))
                 }

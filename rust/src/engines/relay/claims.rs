@@ -103,6 +103,24 @@ impl<'q> Line<'q> {
         self.oldest_claim().filter(|claim| entrant.yields_to(&claim.info, claim.losses))
     }
 
+    /// Whether it has a post that no claim holds back. A post goes past one when a try would.
+    pub(super) fn has_post_due(self, is_fair: bool) -> bool {
+        self.index.root.oldest_post().is_some_and(|since| {
+            let post = Entrant { since, blocks: None, blocks_poller: false, is_last_try: !is_fair };
+            self.claim_before(post).is_none()
+        })
+    }
+
+    /// A post that a claim holds back has no timer, so all who may be waiting for it watch that claim.
+    pub(super) fn watch_for_posts(self) {
+        let is_enough = |claim: &Node<'q>| {
+            claim.executor != Executor::UNKNOWN && self.all_wait_for(claim.executor)
+        };
+        let Some(claim) = self.oldest_claim().filter(|claim| !is_enough(claim)) else { return };
+        let leaders = std::iter::successors(self.first_leader(), |&it| self.leader_after(it));
+        leaders.for_each(|leader| self.have_group_watch(claim, leader));
+    }
+
     /// Call before the region is left free. Tells the oldest claimant so, and says whether that is new.
     pub(super) fn ripen_claim(self) -> bool {
         let Some(claim) = self.oldest_claim() else { return false };
@@ -150,7 +168,8 @@ impl<'q> Line<'q> {
 
     /// When `node` has to look again without being woken.
     pub(super) fn next_look(self, node: Node<'q>) -> Deadline {
-        let claim = self.claim_before(node.entrant());
+        let before_posts = || self.oldest_claim().filter(|_| self.has_post_before(u64::MAX));
+        let claim = self.claim_before(node.entrant()).or_else(before_posts);
         let watched = claim.filter(|it| !node.relies_on(it)).map_or(Deadline::NEVER, lease_end);
         node.queued.watching.set(watched != Deadline::NEVER);
         let own = (node.queued.position.get() == Position::Claim).then_some(node).map(lease_end);
@@ -186,7 +205,10 @@ impl<'q> Line<'q> {
             any = true;
             std::iter::from_fn(stalled).for_each(|turn| _ = self.remove(turn));
             if sleeper.is_some() {
-                self.dismiss(ranks::of_executor(Class::TurnTaker, Executor::FUTURES));
+                self.dismiss(
+                    ranks::of_executor(Class::TurnTaker, Executor::FUTURES),
+                    Verdict::Dismissed,
+                );
             }
         }
         any

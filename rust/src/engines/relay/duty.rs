@@ -4,7 +4,7 @@ use super::engine::Relay;
 use super::queue::Line;
 use super::state::{GATES, HELD, ONE_READER, RESERVED, UNTESTED, WAKING, WRITER_WAITS};
 use super::wakeups::Wakeups;
-use crate::call::{Hold, Host, Mode, Occupancy};
+use crate::call::{Closing, Hold, Host, Mode, Occupancy};
 
 /// Why a change calls for a round.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,6 +18,8 @@ pub(super) enum Due {
     Reopening,
     /// A turn or a claim has ended, or one who watched a claim has gone.
     Retest,
+    /// A post has been queued. It is of no use to look among readers.
+    Post,
 }
 
 impl Relay {
@@ -43,6 +45,21 @@ impl Relay {
         result
     }
 
+    /// Sends the waiters away: all at once, or in a draining region each that a round finds false.
+    pub(crate) fn close(&self, occupancy: &Occupancy, how: Closing, host: &impl Host) {
+        let mut wakeups = Wakeups::default();
+        let tell = |line: Line<'_>| match how {
+            Closing::AtOnce => {
+                line.dismiss_all();
+                None
+            }
+            Closing::Draining => self.call_for_round(line, occupancy, Due::Retest),
+        };
+        let hold = occupancy.close(how, || self.queue.with(&mut wakeups, tell)).flatten();
+        hold.into_iter().for_each(|hold| self.do_round(hold, host));
+        wakeups.send();
+    }
+
     #[inline(never)]
     fn do_round(&self, hold: Hold<'_>, host: &impl Host) {
         hold.occupy();
@@ -61,7 +78,8 @@ impl Relay {
     ) -> Option<Hold<'r>> {
         let before = self.state.load() & GATES;
         let gates = if before == 0 { 0 } else { line.gates() };
-        let is_needed = due != Due::Retest || !line.is_empty() || gates != 0;
+        let is_needed =
+            due != Due::Retest || !line.is_empty() || gates != 0 || line.has_post_before(u64::MAX);
         if !is_needed && gates == before {
             return None;
         }
@@ -72,7 +90,10 @@ impl Relay {
             let next = state & !(GATES | resigned) | gates | if is_needed { UNTESTED } else { 0 };
             // It cannot be left to the last reader, since only a round would stop more from coming.
             let has_readers = state >= ONE_READER;
-            let lets_readers_in = state & WRITER_WAITS == 0 || due != Due::Arrival;
+            let lets_readers_in = match due {
+                Due::Arrival => state & WRITER_WAITS == 0,
+                due => due != Due::Post,
+            };
             Some(match () {
                 _ if !is_needed || next & WAKING != 0 => (next, None),
                 _ if state & HELD == 0 => (next, Some(Mode::Write)),

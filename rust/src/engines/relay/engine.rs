@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::fan_out::Allowance;
 use super::overtaking::Overtaking;
 use super::queue::SharedQueue;
-use super::state::{CLAIMED, ONE_READER, RESERVED, State, TURN_OUT};
+use super::state::{CLAIMED, ONE_READER, POSTED, RESERVED, State, TURN_OUT};
 use super::wakeups::Wakeups;
 use crate::call::{BusyHistory, Executor, Hold, Mode, Occupancy, WaiterInfo};
 use crate::sys::atomics::const_fn;
@@ -56,7 +56,7 @@ impl Relay {
     #[inline]
     pub(crate) fn try_take<'r>(&self, occupancy: &'r Occupancy) -> Option<Hold<'r>> {
         let state = self.state.guess(0, occupancy);
-        if state & (RESERVED | CLAIMED) != 0 {
+        if state & (RESERVED | CLAIMED | POSTED) != 0 {
             return None;
         }
         self.state.try_take(state, Mode::Write, occupancy)
@@ -70,12 +70,6 @@ impl Relay {
             self.queue
                 .with(&mut Wakeups::default(), |it| it.has_turn_before(executor, code, u64::MAX))
         }
-    }
-
-    pub(crate) fn dismiss_waiters(&self) -> Wakeups {
-        let mut dismissed = Wakeups::default();
-        self.queue.with(&mut dismissed, |line| line.dismiss_all());
-        dismissed
     }
 
     pub(crate) fn is_kept(&self) -> bool {

@@ -1,6 +1,6 @@
 //! The one way in for a call that has to wait: take the region and test the guard, or else join the line.
 
-use std::ops::ControlFlow;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::task::Poll;
 
 use super::duty::Due;
@@ -11,7 +11,8 @@ use super::overtaking::Entrant;
 use super::place::Place;
 use super::queue::Line;
 use super::state::{
-    CLAIMED, GATES, HELD, QUEUED, RESERVED, TURN_OUT, UNTESTED, WAKING, WRITER_WAITS, has_room,
+    CLAIMED, GATES, HELD, POSTED, QUEUED, RESERVED, TURN_OUT, UNTESTED, WAKING, WRITER_WAITS,
+    has_room,
 };
 use super::waiter::Purpose;
 use crate::call::{
@@ -111,6 +112,7 @@ impl<'r> Place<'r> {
         let result = match self.woken.take() {
             Some(Verdict::Served) => Err(Ended::Served).into(),
             Some(Verdict::Failed) => Err(Ended::Failed).into(),
+            Some(Verdict::Drained) => Err(Error::Closed.into()).into(),
             Some(Verdict::Dismissed) if call.is_shut_out() => Err(Error::Closed.into()).into(),
             woken => self.enter_or_join(call, Attempt::new(start, woken)),
         };
@@ -165,13 +167,20 @@ impl<'r> Place<'r> {
         let joined =
             self.stand(call, (tested_in_line(call), Purpose::Enter), |line, node, call| {
                 // Asked under the lock: the closer either finds this waiter, or has been seen here.
-                let stop = call.is_shut_out().then_some(Error::Closed).or(own_reason);
+                let is_drained =
+                    attempt.hold.is_some() && !attempt.blocked && call.occupancy.is_draining();
+                let stop =
+                    (call.is_shut_out() || is_drained).then_some(Error::Closed).or(own_reason);
                 let (state, mut due) = (relay.state.load(), Due::Nothing);
                 // Whatever holds it back sees to a round when it ends (R7, R8).
                 let is_held_back =
                     || state & GATES != 0 && relay.holds_back(line, call, attempt, node.code);
                 if attempt.hold.is_none() && (attempt.heir || stop.is_none() && !is_held_back()) {
-                    if attempt.grant(call.options.mode, state, relay.is_fair()).is_some() {
+                    let awaits_post =
+                        !attempt.heir && state & HELD != 0 && line.has_post_before(node.info.since);
+                    if !awaits_post
+                        && attempt.grant(call.options.mode, state, relay.is_fair()).is_some()
+                    {
                         return (Ok(false), due);
                     }
                     due = if attempt.heir { Due::Resignation } else { Due::Arrival };
@@ -197,7 +206,7 @@ impl<'r> Place<'r> {
 
 /// A call that does not wait for its guard is to be woken whatever that says.
 pub(super) fn tested_in_line<'a>(call: &Call<'_, 'a, impl Host>) -> Erased<'a> {
-    if call.options.only_if { Erased::UNGUARDED } else { call.request }
+    if call.only_if() { Erased::UNGUARDED } else { call.request }
 }
 
 impl Relay {
@@ -240,8 +249,8 @@ impl Relay {
         // An heir was chosen with the claims of that time in view, and has a round to do.
         let gates = match attempt.heeds_turns(call) {
             _ if attempt.heir => 0,
-            true => GATES,
-            false => CLAIMED,
+            true => GATES | POSTED,
+            false => CLAIMED | POSTED,
         };
         let hold = match take_unless(gates) {
             None if self.state.load() & gates != 0 => {
@@ -255,7 +264,7 @@ impl Relay {
         Some(hold)
     }
 
-    /// Calls `take`, unless a claim or a turn holds the call back and has not lapsed.
+    /// Calls `take`, unless a claim or a turn holds the call back and has not lapsed. It runs older posts first.
     #[cold]
     fn take_through_gates<'r>(
         &self,
@@ -264,21 +273,34 @@ impl Relay {
         take: &dyn Fn() -> Option<Hold<'r>>,
     ) -> Option<Hold<'r>> {
         let code = if attempt.heeds_turns(call) { call.request.code() } else { 0 };
+        let since = call.seniority.since.unwrap_or_else(sys::now);
+        let alone = |state| (state & RESERVED == 0).then_some((state, Some(Mode::Write)));
         loop {
-            let taken = self.change_line(call.occupancy, call.host, |line| {
-                if !self.holds_back(line, call, attempt, code) {
-                    let passed = line.oldest_claim().filter(|it| it.info.driver == Driver::Task);
-                    passed
-                        .inspect(|it| polling_threads::note_going_ahead(it.info.since, it.losses));
-                    (Some(take()), Due::Nothing)
-                } else if line.end_lapsed(None) {
-                    (None, Due::Retest)
-                } else {
-                    (Some(None), Due::Nothing)
+            let step = self.change_line(call.occupancy, call.host, |line| {
+                if self.holds_back(line, call, attempt, code) {
+                    let has_lapsed = line.end_lapsed(None);
+                    return if has_lapsed {
+                        (Continue(None), Due::Retest)
+                    } else {
+                        (Break(None), Due::Nothing)
+                    };
                 }
+                if line.has_post_before(since) {
+                    let baton = self.state.update_and_take(call.occupancy, alone);
+                    return (baton.map_or(Break(None), |it| Continue(Some(it))), Due::Nothing);
+                }
+                let passed = line.oldest_claim().filter(|it| it.info.driver == Driver::Task);
+                passed.inspect(|it| polling_threads::note_going_ahead(it.info.since, it.losses));
+                (Break(take()), Due::Nothing)
             });
-            if let Some(taken) = taken {
-                return taken;
+            match step {
+                Break(taken) => return taken,
+                Continue(Some(baton)) => {
+                    baton.occupy();
+                    self.run_posts(&baton, since, &|_| true, call.host); // R9
+                    self.leave(baton, false, call.host);
+                }
+                Continue(None) => {}
             }
         }
     }
@@ -321,8 +343,8 @@ impl Relay {
     ) -> ControlFlow<Result<Hold<'r>, Ended>, Start<'r>> {
         let mut attempt = Attempt::new(start, None);
         match self.spin_as_thread(call, &mut attempt) {
-            Some(result) => ControlFlow::Break(result),
-            None => ControlFlow::Continue(attempt.hold.map_or(Start::Outside, Start::GuardFalse)),
+            Some(result) => Break(result),
+            None => Continue(attempt.hold.map_or(Start::Outside, Start::GuardFalse)),
         }
     }
 

@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::engine::Relay;
 use super::mailbox::Verdict;
 use super::queue::Line;
-use super::state::CLAIMED;
+use super::state::{CLAIMED, POSTED};
 use super::waiter::Node;
 use crate::call::Runtime;
 
@@ -88,7 +88,7 @@ impl Relay {
     /// in order, up to one that may not follow. It says whether it has made the first of them the heir.
     #[inline(never)]
     pub(super) fn wake_found(&self, line: Line<'_>, fan_out: FanOut, count: u8) -> bool {
-        let (mut woken, mut goes_on) = (0, self.state.load() & CLAIMED == 0);
+        let (mut woken, mut goes_on) = (0, self.state.load() & (CLAIMED | POSTED) == 0);
         let (most, needs_heir) = (self.most_to_wake(fan_out), fan_out == FanOut::WithNextHeir);
         // The iterator has found the next leader before this one is moved.
         let leaders = successors(line.first_leader(), |&leader| line.leader_after(leader));

@@ -10,9 +10,10 @@ use std::cmp::Ordering::{Equal, Greater, Less};
 use std::iter::successors;
 
 use super::ranks::{self, Ranks};
-use super::waiter::{Link, Node};
+use super::root::Root;
+use super::waiter::Node;
 use crate::call::Relation;
-use crate::sys::atomics::{Cell, const_fn};
+use crate::sys::atomics::const_fn;
 
 const LEFT: usize = 0;
 const RIGHT: usize = 1;
@@ -73,13 +74,13 @@ fn after(node: Node<'_>) -> Option<Node<'_>> {
 
 #[repr(C)]
 pub(super) struct Index<'q> {
-    root: Link<'q>,
+    pub(super) root: Root<'q>,
 }
 
 impl<'q> Index<'q> {
     const_fn! {
         pub(super) fn new() -> Self {
-            Self { root: Cell::new(None) }
+            Self { root: Root::new() }
         }
     }
 

@@ -1,11 +1,14 @@
 //! The way out: test the waiters, serve those that delegated, choose an heir, release.
 
+use std::cell::Cell;
+
 use super::engine::Relay;
 use super::fan_out::FanOut;
 use super::mailbox::Verdict;
+use super::queue::Line;
 use super::round::{Round, Search};
-use super::state::{CLAIMED, HELD, QUEUED, RESERVED, STALE, UNTESTED, WAKING};
-use super::wakeups::Served;
+use super::state::{DUE, HELD, POSTED, QUEUED, RESERVED, STALE, UNTESTED, WAKING};
+use super::wakeups::{Served, Wakeups};
 use crate::call::{Hold, Host, Mode};
 use crate::sys;
 
@@ -38,6 +41,11 @@ impl Relay {
     /// Gives up the baton of a region that this thread has vacated, keeping R1.
     #[inline(never)]
     fn pass_on(&self, baton: Hold<'_>, changed: bool, host: &impl Host) {
+        if self.state.load() & (POSTED | RESERVED) == POSTED && !self.is_fair() {
+            baton.occupy();
+            self.run_posts(&baton, sys::now(), &|line| line.has_post_due(false), host);
+            baton.vacate();
+        }
         let state = self.state.load();
         let is_beside_heir = changed && state & (WAKING | QUEUED) == WAKING | QUEUED;
         if is_beside_heir && self.overtaking.overtakers() < self.followers.get().into() {
@@ -69,7 +77,7 @@ impl Relay {
             if state & WAKING != 0 {
                 // The heir will do the round. This keeps R3.
                 next |= if self.overtaking.spend_grace() { RESERVED } else { 0 };
-            } else if next & (STALE | UNTESTED | CLAIMED) != 0 {
+            } else if next & DUE != 0 {
                 // Only an heir finds the line stale already.
                 let fans_out = changed && state & STALE != 0 && !self.is_fair();
                 let fan_out = if fans_out { FanOut::WithNextHeir } else { FanOut::No };
@@ -110,11 +118,45 @@ impl Relay {
                     let Some(kept) = self.end_search(baton, 0) else { break };
                     baton = kept;
                 }
+                Round::PostFirst => {
+                    // In a fair region, the state after each post is some waiter's to see.
+                    let is_first = Cell::new(true);
+                    let is_next = |line: Line<'_>| {
+                        is_first.take() || !self.is_fair() && line.has_post_due(false)
+                    };
+                    self.run_posts(&baton, sys::now(), &is_next, host);
+                    search.is_stale = true;
+                }
                 Round::Again | Round::WriterWaits => {}
             }
         }
         served.into_iter().for_each(Served::send);
         search.wakeups.send();
+    }
+
+    /// Runs the posts that were queued by `until`, oldest first, for as long as each `is_next`.
+    #[inline(never)]
+    pub(super) fn run_posts(
+        &self,
+        baton: &Hold<'_>,
+        until: u64,
+        is_next: &dyn Fn(Line<'_>) -> bool,
+        host: &impl Host,
+    ) {
+        let take_next = |line: Line<'_>| {
+            let is_due = line.has_post_before(until) && is_next(line);
+            let post = is_due.then(|| line.index.root.pop_post())??;
+            if !line.has_post_before(u64::MAX) {
+                self.state.clear(POSTED);
+            }
+            Some(post)
+        };
+        while let Some(post) = self.queue.with(&mut Wakeups::default(), take_next) {
+            post.run(baton, host); // R5
+            self.count_exit();
+            self.state
+                .update(|state| (state & (QUEUED | STALE) == QUEUED).then_some(state | STALE));
+        }
     }
 
     /// Gives up the baton with these `notes` for an heir. If there is none, and a waiter has come

@@ -20,6 +20,8 @@ pub(super) enum Verdict {
     Served,
     /// Its guard failed.
     Failed,
+    /// Its guard was false, and the region is draining.
+    Drained,
     /// It is out of the queue, and nothing was done for it.
     Dismissed,
 }
@@ -81,10 +83,10 @@ impl Mailbox {
     }
 
     pub(super) fn verdict(&self) -> Option<Verdict> {
-        use Verdict::{Dismissed, Expected, Failed, Follower, Heir, Invited, Served};
+        use Verdict::{Dismissed, Drained, Expected, Failed, Follower, Heir, Invited, Served};
         // Acquire: pairs with `decide` and `let_go`.
         let fate = self.fate.load(Acquire);
-        let all = [Heir, Invited, Follower, Expected, Served, Failed, Dismissed];
+        let all = [Heir, Invited, Follower, Expected, Served, Failed, Drained, Dismissed];
         all.get(fate.wrapping_sub(Heir as u32) as usize).copied()
     }
 

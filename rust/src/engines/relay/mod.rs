@@ -19,6 +19,7 @@
 //! | `WRITER_WAITS` | no more readers may join those inside | a writer whose guard is true | the last reader, or a round |
 //! | `CLAIMED` | the queue may have a claim | whoever files one, under the lock | whoever ends the last, under the lock |
 //! | `TURN_OUT` | the queue may have a turn | likewise | likewise |
+//! | `POSTED` | the queue has a post | likewise | likewise |
 //! | the rest | how many readers are inside | | |
 //!
 //! - R1 (no idle delay): if neither `HELD` nor `WAKING` is set, every waiter's guard is false, or a
@@ -34,6 +35,8 @@
 //!   to it that a round tests every waiter.
 //! - R8 (claims): so does whoever ends a claim. Until then, an eligible waiter that it holds back relies
 //!   on the claimant, or on a waiter that has a timer for the end of its lease.
+//! - R9 (posts): while there is a post, the region is held, or there is an heir or an older claim. No call
+//!   gets in ahead of a post that is older than it.
 //!
 //! | file | has |
 //! |---|---|
@@ -43,6 +46,7 @@
 //! | `place` | a call's place in line. `entering`, `standing` and `sleeping` are what it can do there. |
 //! | `leaver`, `round`, `run`, `reading` | the way out, the search for a waiter that can go, its tests, and all that for readers |
 //! | `fan_out` | how many threads an exit wakes besides the heir |
+//! | `posts`, `root` | bodies that nobody waits for, and where they are kept |
 //! | `duty` | who does the round that a change of the queue makes due |
 //! | `queue`, `index`, `ranks` | the line, and its order by guard and by age |
 //! | `waiter`, `mailbox`, `ticket`, `wakeups` | a node as the queue sees it, as its call does, its memory, and its wake-up |
@@ -57,9 +61,11 @@ mod leaver;
 mod mailbox;
 mod overtaking;
 mod place;
+mod posts;
 mod queue;
 mod ranks;
 mod reading;
+mod root;
 mod round;
 mod run;
 mod sleeping;

@@ -9,7 +9,7 @@ use super::engine::Relay;
 use super::mailbox::{KEPT_BLINDLY, LAPSED, RIPE, Verdict};
 use super::overtaking::BlindLooks;
 use super::queue::Line;
-use super::state::{CLAIMED, GATES, ONE_READER, WAKING, WRITER_WAITS};
+use super::state::{CLAIMED, GATES, ONE_READER, POSTED, WAKING, WRITER_WAITS};
 use super::ticket::{Home, Owner, StackRoom, Ticket};
 use super::waiter::{Node, Position, Purpose, Waiter};
 use crate::call::{Call, Ended, Erased, Error, Host, Mode};
@@ -248,6 +248,10 @@ impl<'r> Place<'r> {
         self.leave(call, outwaits_leavers);
         self.woken = None;
         self.reopen_to_readers(call);
+        // Closing has ended its claim, if it had one, and did no round for the posts behind that (R9).
+        if self.is_on_heap() && call.is_shut_out() && self.relay.state.load() & POSTED != 0 {
+            self.relay.change_line(call.occupancy, call.host, |_| ((), Due::Post));
+        }
     }
 
     /// Lets in the readers that it may have kept out.

@@ -106,6 +106,11 @@ impl<'q> Line<'q> {
         self.head.get().is_none()
     }
 
+    /// Whether a post has to run before a call that has waited `since` then.
+    pub(super) fn has_post_before(self, since: u64) -> bool {
+        self.index.root.oldest_post().is_some_and(|posted| posted <= since)
+    }
+
     pub(super) fn for_each(self, mut visit: impl FnMut(Node<'q>)) {
         self.index.for_each_in(ranks::of_classes(Class::TurnTaker, Class::Claim), &mut visit);
         self.arrivals().for_each(visit);
@@ -249,15 +254,15 @@ impl<'q> Line<'q> {
             return self.testing.set(Testing::Awaited);
         }
         self.admit_arrivals();
-        self.dismiss(ranks::of_classes(Class::TurnTaker, Class::Claim));
+        self.dismiss(ranks::of_classes(Class::TurnTaker, Class::Claim), Verdict::Dismissed);
     }
 
     /// Sends away the waiters in `ranks`, up to one whose guard is being tested.
-    pub(super) fn dismiss(self, ranks: impl Ranks) {
+    pub(super) fn dismiss(self, ranks: impl Ranks, verdict: Verdict) {
         let is_free = |node: &Node<'q>| node.queued.testing.get() == Testing::No;
         while let Some(node) = self.index.oldest_in(ranks).filter(is_free) {
             self.remove(node);
-            self.wake(node, Verdict::Dismissed);
+            self.wake(node, verdict);
         }
     }
 

@@ -6,14 +6,14 @@
 use super::engine::Relay;
 use super::fan_out::FanOut;
 use super::round::{ROUNDS, Round, Search};
-use super::state::{CLAIMED, RESERVED, STALE, UNTESTED, WAKING, WRITER_WAITS};
+use super::state::{CLAIMED, POSTED, RESERVED, STALE, UNTESTED, WAKING, WRITER_WAITS};
 use crate::call::{Hold, Host, Mode, Occupancy};
 
 impl Relay {
     #[inline(always)]
     pub(crate) fn try_share<'r>(&self, occupancy: &'r Occupancy) -> Option<Hold<'r>> {
         let state = self.state.load();
-        if state & (RESERVED | CLAIMED | WRITER_WAITS) != 0 {
+        if state & (RESERVED | CLAIMED | POSTED | WRITER_WAITS) != 0 {
             return None;
         }
         self.state.try_take(state, Mode::Read, occupancy)
@@ -29,7 +29,9 @@ impl Relay {
             let (notes, is_final) = match self.round(share, &mut search, host) {
                 Round::Quiet => (0, false),
                 // In the end the last reader will look.
-                Round::WriterWaits => (STALE | WRITER_WAITS, search.rounds >= ROUNDS),
+                Round::WriterWaits | Round::PostFirst => {
+                    (STALE | WRITER_WAITS, search.rounds >= ROUNDS)
+                }
                 Round::Chose { left_over, .. } => (WAKING | RESERVED | left_over, true),
                 Round::Again => continue,
             };

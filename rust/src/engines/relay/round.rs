@@ -6,11 +6,12 @@ use super::engine::Relay;
 use super::fan_out::FanOut;
 use super::mailbox::{KEPT_BLINDLY, Verdict};
 use super::queue::Line;
+use super::ranks;
 use super::run::{Answer, Run};
-use super::state::{CLAIMED, GATES, QUEUED, STALE, TURN_OUT, UNTESTED, WRITER_WAITS};
+use super::state::{CLAIMED, GATES, POSTED, QUEUED, STALE, TURN_OUT, UNTESTED, WRITER_WAITS};
 use super::waiter::{Node, Position, Purpose};
 use super::wakeups::Wakeups;
-use crate::call::{Hold, Host, Mode};
+use crate::call::{Hold, Host, Mode, Occupancy};
 use crate::sys;
 
 /// How many rounds one thread does for others, which bounds how long its own exit takes. A round runs
@@ -47,6 +48,8 @@ pub(super) enum Round {
     },
     /// A writer is eligible, and has to wait for the readers.
     WriterWaits,
+    /// The oldest post is next.
+    PostFirst,
     /// There is more to do.
     Again,
 }
@@ -57,6 +60,7 @@ type Next<'q> = ControlFlow<Round, Option<Node<'q>>>;
 /// A round that is under way.
 struct Pass<'a> {
     relay: &'a Relay,
+    occupancy: &'a Occupancy,
     held: Mode,
     is_stale: bool,
     /// It leaves the testing to the waiters.
@@ -79,8 +83,17 @@ impl Relay {
         let (held, is_stale, is_spent) = (hold.mode(), search.is_stale, search.rounds >= ROUNDS);
         let fan_out = std::mem::replace(&mut search.fan_out, FanOut::No);
         let (relay, has_skipped, found, oldest) = (self, false, 0, None);
-        let mut pass =
-            Pass { relay, held, is_stale, is_spent, has_skipped, fan_out, found, oldest };
+        let mut pass = Pass {
+            relay,
+            occupancy: hold.occupancy(),
+            held,
+            is_stale,
+            is_spent,
+            has_skipped,
+            fan_out,
+            found,
+            oldest,
+        };
         search.rounds = search.rounds.saturating_add(1);
         let mut tested = None;
         loop {
@@ -104,10 +117,7 @@ impl Pass<'_> {
         let mut next = match tested.map(|run| line.end_run(run)) {
             None => self.begin(line),
             Some(None) => return Break(Round::Again),
-            Some(Some((leader, Answer::RuledOut))) => {
-                leader.queued.untested.set(false);
-                line.leader_after(leader)
-            }
+            Some(Some((leader, Answer::RuledOut))) => self.pass_over(line, leader),
             Some(Some((leader, answer))) => self.act_on(line, leader, answer)?,
         };
         while let Some(leader) = next {
@@ -122,10 +132,12 @@ impl Pass<'_> {
                 // Only a task that was forgotten can be left behind by a move, with a dangling request.
                 self.act_on(line, leader, Answer::Unknown)?
             } else {
-                return Continue(line.begin_run(leader, self.is_stale));
+                return Continue(
+                    line.begin_run(leader, self.is_stale && !self.occupancy.is_draining()),
+                );
             };
         }
-        let Some((since, answer)) = self.oldest else { return Break(Round::Quiet) };
+        let Some((since, answer)) = self.oldest else { return Break(self.with_nobody(line)) };
         // The oldest may have left while other guards were being tested.
         let found = line.first_leader().and_then(|it| Some((it, pick(line, it, answer)?)));
         match found.filter(|(_, node)| node.info.since == since) {
@@ -133,6 +145,18 @@ impl Pass<'_> {
             None => None,
         };
         Break(Round::Again)
+    }
+
+    /// How it ends if no waiter can go.
+    #[inline]
+    fn with_nobody(&self, line: Line<'_>) -> Round {
+        if self.relay.state.load() & POSTED != 0 && self.held == Mode::Write {
+            if line.has_post_due(self.relay.is_fair()) {
+                return Round::PostFirst;
+            }
+            line.watch_for_posts(); // R8
+        }
+        Round::Quiet
     }
 
     fn begin<'q>(&mut self, line: Line<'q>) -> Option<Node<'q>> {
@@ -190,12 +214,23 @@ impl Pass<'_> {
         (!skips_all).then_some(next)
     }
 
+    /// Goes on to the next group, from one in which nobody can go.
+    #[inline]
+    fn pass_over<'q>(&self, line: Line<'q>, leader: Node<'q>) -> Option<Node<'q>> {
+        let next = line.leader_after(leader);
+        leader.queued.untested.set(false);
+        if self.occupancy.is_draining() {
+            line.dismiss(ranks::group(leader), Verdict::Drained);
+        }
+        next
+    }
+
     /// Does what `answer` calls for in `leader`'s group.
     #[inline(never)]
     fn act_on<'q>(&mut self, line: Line<'q>, leader: Node<'q>, answer: Answer) -> Next<'q> {
         let (next, found) = (line.leader_after(leader), pick(line, leader, answer));
-        leader.queued.untested.set(found.is_some());
-        let Some(node) = found else { return Continue(next) };
+        let Some(node) = found else { return Continue(self.pass_over(line, leader)) };
+        leader.queued.untested.set(true);
         if let Answer::Value(value) = answer
             && self.fan_out != FanOut::No
             && node.may_follow.get()
@@ -235,6 +270,9 @@ impl Pass<'_> {
         let (relay, is_fair) = (self.relay, self.relay.is_fair());
         if is_fair && line.arrivals().any(|back| back.is_older_than(node)) {
             return Break(Round::Again);
+        }
+        if line.has_post_before(node.info.since) {
+            return Break(Round::PostFirst); // R9
         }
         if self.held == Mode::Read && node.writes() {
             return Break(Round::WriterWaits);

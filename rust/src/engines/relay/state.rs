@@ -20,10 +20,14 @@ pub(super) const STALE: u32 = 1 << 5;
 pub(super) const WRITER_WAITS: u32 = 1 << 6;
 pub(super) const CLAIMED: u32 = 1 << 7;
 pub(super) const TURN_OUT: u32 = 1 << 8;
-pub(super) const ONE_READER: u32 = 1 << 9;
+pub(super) const POSTED: u32 = 1 << 9;
+pub(super) const ONE_READER: u32 = 1 << 10;
 
 /// The notes that make an entrant look at the queue before it takes the region.
 pub(super) const GATES: u32 = CLAIMED | TURN_OUT;
+
+/// The notes that make a leaver do a round, unless there is an heir.
+pub(super) const DUE: u32 = STALE | UNTESTED | CLAIMED | POSTED;
 
 const NOTES: u32 = (ONE_READER - 1) & !HELD;
 
@@ -152,8 +156,7 @@ impl State {
     #[inline]
     pub(super) fn give_up_share<'r>(&self, share: Hold<'r>) -> Option<Hold<'r>> {
         debug_assert_eq!(share.mode(), Mode::Read);
-        let keeps_baton =
-            |state| state < 2 * ONE_READER && state & (WAKING | STALE | UNTESTED | CLAIMED) != 0;
+        let keeps_baton = |state| state < 2 * ONE_READER && state & (WAKING | DUE) != 0;
         let leave = |state: u32| match state - ONE_READER {
             others @ ONE_READER.. => Some(others),
             last if keeps_baton(state) => Some(last & !WRITER_WAITS),

@@ -77,7 +77,8 @@ pub(crate) struct Wakeups {
     chosen: Cell<Option<Wakeup>>,
     /// Those that sleep on their node. They are woken early, so as not to wait for others' guards.
     sleepers: Chain<0>,
-    /// These wait until the sender holds nothing, since a waker may run any code and a follower needs the region.
+    /// These wait until the sender holds nothing, since a waker may run any code, a follower needs the
+    /// region, and a waiter that finds it closed may free it.
     after_exit: Chain<0>,
     nudges: Chain<1>,
 }
@@ -91,7 +92,9 @@ impl Wakeups {
         unsafe {
             match verdict {
                 Verdict::Heir | Verdict::Served => self.chosen.set(Some(Wakeup(node.raw()))),
-                Verdict::Follower => self.after_exit.push(node),
+                Verdict::Follower | Verdict::Drained if !node.is_on_heap => {
+                    self.after_exit.push(node)
+                }
                 _ if node.is_on_heap => {
                     // For a call that is leaving, and only waits for this leaver to be out of its guard.
                     node.mailbox.semaphore.raise();

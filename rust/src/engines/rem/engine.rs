@@ -131,7 +131,8 @@ impl Rem {
         baton: Hold<'r>,
         call: &mut Call<'r, '_, impl Host>,
     ) -> Result<Hold<'r>, Error> {
-        if let Some(error) = call.reason_to_stop() {
+        let drained = call.occupancy.is_draining().then_some(Error::Closed);
+        if let Some(error) = drained.or_else(|| call.reason_to_stop()) {
             self.leave(baton, false);
             return Err(error);
         }

@@ -60,8 +60,10 @@ impl Gates {
                 |_| semaphore.try_lower().then_some(()),
             )
         };
+        // One that leaves a room because the region is draining comes back through `m`, for a last test.
+        let stop = || call.is_shut_out() || gate != Gate::M && call.occupancy.is_draining();
         let lowered = call.occupancy.calls() < CROWD && poll().is_some()
-            || call.sleep_on(semaphore, senior, || call.is_shut_out());
+            || call.sleep_on(semaphore, senior, stop);
         // SAFETY: as in `try_p`.
         lowered.then(|| unsafe { Hold::new(call.occupancy, Mode::Write) })
     }

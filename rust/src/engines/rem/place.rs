@@ -29,6 +29,8 @@ pub(crate) struct Place<'r> {
     /// Cancelling this wakes the thread.
     alarm: &'r RawToken,
     awaits: Awaits,
+    /// The region was draining already when the call began to listen.
+    was_draining: bool,
     listener: Option<Listener<'r>>,
     /// The baton, and until when it may be kept without entering.
     kept: Option<(Hold<'r>, Deadline)>,
@@ -39,13 +41,21 @@ impl<'r> Place<'r> {
     ///
     /// It is dropped, and not forgotten.
     pub(crate) unsafe fn new(rem: &'r Rem, alarm: &'r RawToken) -> Self {
-        Self { rem, alarm, awaits: Awaits::Nothing, listener: None, kept: None }
+        Self {
+            rem,
+            alarm,
+            awaits: Awaits::Nothing,
+            was_draining: false,
+            listener: None,
+            kept: None,
+        }
     }
 
     pub(crate) fn has_news(&self, call: &Call<'_, '_, impl Host>) -> bool {
         call.is_shut_out()
             || self.awaits == Awaits::Nothing
-            || matches!(self.awaits, Awaits::Body(exits) if exits != self.rem.exits())
+            || matches!(self.awaits, Awaits::Body(exits)
+                if exits != self.rem.exits() || call.occupancy.is_draining() != self.was_draining)
     }
 
     pub(crate) fn has_baton(&self) -> bool {
@@ -88,7 +98,10 @@ impl<'r> Place<'r> {
         (self.awaits, self.listener) = (Awaits::Nothing, None);
         let listened = match call.test(&baton) {
             Ok(true) => return Poll::Ready(Ok(baton)),
-            Ok(false) => self.listen(call, Some(&baton)).map_err(Ended::from),
+            Ok(false) => match self.listen(call, Some(&baton)) {
+                Ok(()) if !self.was_draining => Ok(()),
+                _ => Err(Error::Closed.into()),
+            },
             Err(ended) => Err(ended),
         };
         self.rem.leave(baton, false);
@@ -125,6 +138,7 @@ impl<'r> Place<'r> {
             Some(unsafe { Listener::new(&self.rem.waiters, call.waiter_info(now), self.alarm) });
         call.stand_in_line(now);
         // Asked after the list's lock: the closer either finds this listener, or has been seen here.
+        self.was_draining = call.occupancy.is_draining();
         if call.is_shut_out() { Err(Error::Closed) } else { Ok(()) }
     }
 

@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::ptr::NonNull;
 
 use super::refusal::Refusal;
-use crate::call::{Call, Ended, Hold, Start, WaiterInfo};
+use crate::call::{Call, Closing, Ended, Hold, Start, WaiterInfo};
 use crate::wait::List;
 
 pub(crate) struct Mapping(Infallible);
@@ -55,8 +55,8 @@ impl Shared {
         state() -> NonNull<[u8]>;
         field(usize) -> Option<NonNull<i64>>;
         leave(Hold<'_>, bool) -> ();
-        close() -> ();
-        is_closed() -> bool;
+        close(Closing) -> ();
+        closing() -> Option<Closing>;
         is_free() -> bool;
         is_held_here() -> bool;
         is_damaged() -> bool;

@@ -164,7 +164,7 @@ impl<R: Request, B: Bell> HeapWait<R, B> {
             Box::new(match span {
                 Span::One if is_inside => Wait::new(entries, Kind::Inside(Inside::default())),
                 Span::One => Wait::new(entries, Kind::One),
-                _ => wait_for_several(entries, guard, begun),
+                _ => wait_for_several(entries, guard, begun, options.ordered),
             })
         };
         Ok(Self { wait, lent, joint })
@@ -177,11 +177,12 @@ fn wait_for_several<'r>(
     mut entries: Few<One<'r>>,
     guard: Option<Erased<'r>>,
     Begun { order, watched, false_at }: Begun,
+    is_ordered: bool,
 ) -> Wait<'r> {
     let kind = match guard {
         Some(guard) => Kind::All(Box::new(All::new(JointGuard::resumed(guard, watched, false_at)))),
         None => {
-            let order = order.unwrap_or_else(|| Rotation::next(entries.len()));
+            let order = order.unwrap_or_else(|| Rotation::next(entries.len(), is_ordered));
             Kind::Any(Box::new(Any::new(&mut entries, order, watched)))
         }
     };

@@ -98,6 +98,10 @@ impl<'r> All<'r> {
             None => {
                 self.guard.note_wait(entries[0].region);
                 entries.iter_mut().try_for_each(|one| self.listen(one, true, cx))?; // A1
+                // Asked after listening: the closer either finds this call, or has been seen here.
+                if entries.iter().any(|one| one.region.occupancy.is_draining()) {
+                    return Err(Error::Closed.into());
+                }
             }
         }
         self.awaited = awaited;

@@ -7,11 +7,14 @@
 //!   is in that arm's guard. So a guard may enter the chosen region, no failure of a guard goes unheard,
 //!   and whatever the other arms were woken for is passed on.
 //! - C3 (no arm is starved): see `arm_order.rs`.
+//! - C4 (order): an ordered choice gives an entry up again unless `priority.rs` allows it. If that happens twice,
+//!   it claims that region while it tests the earlier arms, so that bodies there cannot keep it out for good.
 
 use std::task::{Poll, ready};
 
 use super::arm_order::{Rotation, WaitForBusyArm};
 use super::one::{Context, One};
+use super::priority::Priority;
 use crate::call::{Ended, Error, Host, RawOptions};
 use crate::wait::Deadline;
 use crate::watch::SeveralWatched;
@@ -34,6 +37,7 @@ pub(crate) struct Any {
     order: Rotation,
     stage: Stage,
     has_dropped_out: Vec<bool>,
+    priority: Option<Priority>,
     /// What the call says once every arm has dropped out.
     last_word: Error,
     watched: Option<SeveralWatched>,
@@ -46,12 +50,13 @@ impl Any {
         watched: Option<SeveralWatched>,
     ) -> Self {
         let first = &mut arms[order.first];
-        let busy = order.has_several().then(|| WaitForBusyArm::begin(first.region)).flatten();
+        let busy = order.takes_turns().then(|| WaitForBusyArm::begin(first.region)).flatten();
         // Earlier calls have lost on its behalf.
         first.seniority.losses = busy.is_some_and(WaitForBusyArm::is_repeated).into();
         let stage = busy.map_or(Stage::Looking, Stage::ForBusyArm);
         let has_dropped_out = vec![false; arms.len()];
-        Self { order, stage, has_dropped_out, last_word: Error::Closed, watched }
+        let priority = order.is_fixed.then(|| Priority::new(arms.len()));
+        Self { order, stage, has_dropped_out, priority, last_word: Error::Closed, watched }
     }
 
     pub(super) fn next_look(&self) -> Deadline {
@@ -71,19 +76,21 @@ impl Any {
         loop {
             let ending = match self.stage {
                 Stage::ForBusyArm(wait) => ready!(self.wait_for_busy_arm(wait, arms, cx)),
-                Stage::Looking => self
-                    .with_each(|index| arms[index].try_now(cx))
-                    .or_else(|| self.line_up(arms, cx, None)),
+                Stage::Looking => {
+                    self.look_before(arms.len(), arms, cx).or_else(|| self.line_up(arms, cx, None))
+                }
                 Stage::InEveryLine => {
                     self.stage = Stage::Chosen(ready!(self.find_news(arms, cx)));
                     None
                 }
                 Stage::Chosen(index) => ready!(self.try_chosen(index, arms, cx)),
             };
-            if let Some(ending) = ending {
-                return Poll::Ready(ending);
+            match ending {
+                Some((index, Ok(()))) if self.puts_off(index, arms, cx) => {}
+                Some(ending) => return Poll::Ready(ending),
+                None => {}
             }
-            if self.open_arms().next().is_none() {
+            if self.has_dropped_out.iter().all(|&it| it) {
                 return Poll::Ready((self.order.first, Err(self.last_word.into())));
             }
             if matches!(self.stage, Stage::InEveryLine) && !self.may_wait(cx) {
@@ -92,34 +99,80 @@ impl Any {
         }
     }
 
+    /// The arms that it waits for just now.
     fn open_arms(&self) -> impl Iterator<Item = usize> {
-        self.order.arms().filter(|&index| !self.has_dropped_out[index])
+        self.order.arms().filter(|&index| self.is_open(index))
     }
 
-    /// Takes a `step` with each open arm, until one gives the call's ending.
-    fn with_each(
+    fn is_open(&self, index: usize) -> bool {
+        !self.has_dropped_out[index] && self.doubted().is_none_or(|last| index <= last)
+    }
+
+    fn doubted(&self) -> Option<usize> {
+        self.priority.as_ref()?.doubted
+    }
+
+    /// Takes a `step` with an arm, and gives the call's ending if that has one. An ordered choice has to hear
+    /// of a false guard, so for the sake of that it may make the step `without_waiting`.
+    fn step<'r, H: Host>(
         &mut self,
-        mut step: impl FnMut(usize) -> Poll<Result<(), Ended>>,
+        (index, arm): (usize, &mut One<'r>),
+        cx: &Context<'_, H>,
+        without_waiting: bool,
+        step: impl FnOnce(&mut One<'r>, &Context<'_, H>) -> Poll<Result<(), Ended>>,
+    ) -> Poll<Option<Ending>> {
+        let drops_out = cx.options.only_if || arm.request.only_if;
+        let only_if = drops_out || without_waiting && self.priority.is_some();
+        let exits = arm.region.engine_ref().exits();
+        let error = match ready!(step(arm, &cx.with_options(RawOptions { only_if, ..cx.options })))
+        {
+            Err(Ended::Error(error @ (Error::Closed | Error::GuardFalse))) => error,
+            result => return Poll::Ready(Some((index, result))), // C1
+        };
+        let false_at = (error == Error::GuardFalse).then_some(exits);
+        self.priority.iter_mut().for_each(|priority| priority.note_test(index, false_at));
+        self.has_dropped_out[index] = error == Error::Closed || drops_out;
+        if error == Error::GuardFalse && drops_out {
+            self.last_word = error;
+        }
+        Poll::Ready(None)
+    }
+
+    /// Tries each open arm before `end` that takes no waiting.
+    fn look_before(
+        &mut self,
+        end: usize,
+        arms: &mut [One<'_>],
+        cx: &Context<'_, impl Host>,
     ) -> Option<Ending> {
-        self.order.arms().find_map(|index| {
-            (!self.has_dropped_out[index]).then(|| self.note(index, step(index)))?
+        self.order.arms().filter(|&index| index < end).find_map(|index| {
+            let arm = self.is_open(index).then(|| (index, &mut arms[index]))?;
+            ending_of(self.step(arm, cx, true, One::try_now))
         })
+    }
+
+    /// Gives up the entry to an arm, and says so, if an earlier arm may be true (C4).
+    fn puts_off(
+        &mut self,
+        index: usize,
+        arms: &mut [One<'_>],
+        cx: &Context<'_, impl Host>,
+    ) -> bool {
+        let Some(priority) = &mut self.priority else { return false };
+        let Some(doubted) = priority.doubt(index, arms) else { return false };
+        let claims = priority.has_lost;
+        arms.iter_mut().for_each(|arm| arm.leave_line(cx));
+        if claims {
+            _ = arms[index].at_place(cx, |place, call, hold| place.claim(call, false, hold));
+        }
+        arms[index].let_go(cx);
+        self.has_dropped_out[doubted] = false;
+        self.stage = if self.may_wait(cx) || !claims { Stage::Looking } else { Stage::InEveryLine };
+        true
     }
 
     fn may_wait(&self, cx: &Context<'_, impl Host>) -> bool {
         cx.reason_to_stop().is_none() && !cx.until.has_passed()
-    }
-
-    /// Gives the call's ending if an arm has given one, and notes an arm that has dropped out.
-    fn note(&mut self, index: usize, poll: Poll<Result<(), Ended>>) -> Option<Ending> {
-        match poll {
-            Poll::Pending => return None,
-            Poll::Ready(Err(Ended::Error(Error::Closed))) => {}
-            Poll::Ready(Err(Ended::Error(error @ Error::GuardFalse))) => self.last_word = error,
-            Poll::Ready(result) => return Some((index, result)), // C1
-        }
-        self.has_dropped_out[index] = true;
-        None
     }
 
     fn wait_for_busy_arm(
@@ -157,11 +210,13 @@ impl Any {
             return None;
         }
         self.watched.iter().for_each(|watched| watched.waits_for_guard(arms[0].region));
-        self.with_each(|index| {
-            if Some(index) != in_line {
-                arms[index].line_up(cx)?;
-            }
-            Poll::Pending
+        let doubted = self.doubted();
+        self.order.arms().filter(|&index| Some(index) != in_line).find_map(|index| {
+            let arm = self.is_open(index).then(|| (index, &mut arms[index]))?;
+            let line_up = |arm: &mut One<'_>, cx: &Context<'_, _>| {
+                arm.line_up(cx).map_or_else(|it| Poll::Ready(Err(it)), |()| Poll::Pending)
+            };
+            ending_of(self.step(arm, cx, doubted == Some(index), line_up))
         })
     }
 
@@ -172,7 +227,7 @@ impl Any {
             kept.or_else(|| self.open_arms().find(|&index| arms[index].has_news(cx)))
         };
         let found = find(arms).or_else(|| {
-            self.open_arms().for_each(|index| arms[index].look(cx));
+            arms.iter_mut().for_each(|arm| arm.look(cx));
             find(arms)
         });
         found.map_or(Poll::Pending, Poll::Ready)
@@ -195,15 +250,30 @@ impl Any {
             arms[chosen].look(cx);
             return Poll::Pending;
         }
-        let poll = arms[chosen].poll(cx);
-        if let Some(ending) = self.note(chosen, poll) {
+        if self.priority.is_some()
+            && let Some(ending) = self.look_before(chosen, arms, cx)
+        {
             return Poll::Ready(Some(ending));
         }
-        if poll.is_ready() {
-            _ = arms[chosen].withdraw(cx);
+        let is_doubted = self.doubted() == Some(chosen);
+        let in_line = match self.step((chosen, &mut arms[chosen]), cx, is_doubted, One::poll) {
+            Poll::Ready(Some(ending)) => return Poll::Ready(Some(ending)),
+            Poll::Ready(None) => {
+                _ = arms[chosen].withdraw(cx);
+                None
+            }
+            Poll::Pending => Some(chosen),
+        };
+        if is_doubted && in_line.is_none() {
+            self.stage = Stage::Looking;
+            return Poll::Ready(None);
         }
         // An arm that is often woken in vain must not hide the news of the others.
         self.order = self.order.after(chosen);
-        Poll::Ready(self.line_up(arms, cx, Some(chosen)))
+        Poll::Ready(self.line_up(arms, cx, in_line))
     }
+}
+
+fn ending_of(poll: Poll<Option<Ending>>) -> Option<Ending> {
+    if let Poll::Ready(ending) = poll { ending } else { None }
 }

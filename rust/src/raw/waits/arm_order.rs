@@ -13,13 +13,14 @@ use crate::wait::Deadline;
 pub(crate) struct Rotation {
     pub(crate) first: usize,
     count: usize,
+    pub(crate) is_fixed: bool,
 }
 
 impl Rotation {
-    /// Each call starts at another arm. Counting up by one would fall into step with a thread that
+    /// Unless the order `is_fixed`, each call starts at another arm. Counting up by one would fall into step with a thread that
     /// alternates between choices. Steps of the golden ratio cannot.
     #[inline]
-    pub(crate) fn next(count: usize) -> Self {
+    pub(crate) fn next(count: usize, is_fixed: bool) -> Self {
         const STEP: u32 = 0x9e37_79b9;
         /// Threads start at different places, since each may make only one call.
         static FIRST_START: AtomicU32 = AtomicU32::new(0);
@@ -31,8 +32,9 @@ impl Rotation {
         });
         START.set(Some(start.wrapping_add(STEP)));
         // A model has to go the same way each time that it is run.
-        let first = if cfg!(loom) { 0 } else { (u128::from(start) * count as u128) >> 32 };
-        Self { first: first as usize, count }
+        let first =
+            if cfg!(loom) || is_fixed { 0 } else { (u128::from(start) * count as u128) >> 32 };
+        Self { first: first as usize, count, is_fixed }
     }
 
     #[inline]
@@ -40,13 +42,13 @@ impl Rotation {
         (self.first..self.count).chain(0..self.first)
     }
 
-    pub(super) fn has_several(self) -> bool {
-        self.count > 1
+    pub(super) fn takes_turns(self) -> bool {
+        self.count > 1 && !self.is_fixed
     }
 
     /// The same order, but with `arm` last.
     pub(super) fn after(self, arm: usize) -> Self {
-        Self { first: (arm + 1) % self.count, ..self }
+        if self.is_fixed { self } else { Self { first: (arm + 1) % self.count, ..self } }
     }
 }
 

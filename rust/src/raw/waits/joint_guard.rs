@@ -132,6 +132,9 @@ impl<'a> JointGuard<'a> {
         if options.only_if {
             return Err(Error::GuardFalse.into());
         }
+        if regions.clone().any(|region| region.occupancy.is_draining()) {
+            return Err(Error::Closed.into());
+        }
         self.false_at.set(Some(exits(regions)));
         Ok(false)
     }

@@ -9,7 +9,7 @@ use super::claim::{self, OVERDUE, RENEWAL};
 use super::layout::Header;
 use super::lookout::NAP;
 use super::mapping::Mapping;
-use crate::call::{Call, Ended, Error, Hold, Host, Start, WaiterInfo};
+use crate::call::{Call, Closing, Ended, Error, Hold, Host, Start, WaiterInfo};
 use crate::sys::{self, ANY_CHANNEL, Slept};
 use crate::wait::{List, Poller, Polling, Timeout};
 
@@ -17,6 +17,9 @@ use crate::wait::{List, Poller, Polling, Timeout};
 const IDLE: u32 = 0;
 const IN_BODY: u32 = 1;
 const DAMAGED: u32 = 2;
+
+/// A value of `closed`. Any other but 0 means that it is closed to all, as earlier releases take this one to.
+const DRAINING: u32 = 2;
 
 /// A signal sends the call back to the wait path, which lets the host act on it and then goes on.
 fn unless_signalled(slept: Slept) -> Result<(), Error> {
@@ -123,6 +126,9 @@ impl Shared {
             return Err(Error::OwnerDied.into());
         }
         let passes = call.test(hold)?;
+        if !passes && self.closing().is_some() {
+            return Err(Error::Closed.into());
+        }
         if passes && phase == IDLE {
             header.find_lookout(hold); // S6
             header.phase.store(IN_BODY, Relaxed);
@@ -138,7 +144,7 @@ impl Shared {
         sleeper: &mut Sleeper<'_>,
     ) -> Result<(), Error> {
         let (header, deadline, options) = (self.header(), call.deadline, call.options);
-        let must_stop = || self.is_closed() || options.check_token().is_err();
+        let must_stop = || self.closing().is_some() || options.check_token().is_err();
         let interrupt = || header.wake_everybody();
         self.block(call, &mut || {
             let mut sleep = || sleeper.sleep(deadline, must_stop);
@@ -152,7 +158,7 @@ impl Shared {
             if slept == Slept::TimedOut && deadline.has_passed() {
                 return Err(Error::Timeout);
             }
-            Ok(sleeper.has_news() || has_died)
+            Ok(sleeper.has_news() || has_died || self.closing().is_some())
         })
     }
 
@@ -162,7 +168,7 @@ impl Shared {
     }
 
     fn shuts_out(&self, call: &Call<'_, '_, impl Host>) -> bool {
-        !call.returning && self.is_closed()
+        !call.returning && self.closing() == Some(Closing::AtOnce)
     }
 
     /// Takes the mutex, keeping S4. `ticket` is that of the call's booking, or 0.
@@ -289,16 +295,23 @@ impl Shared {
         }
     }
 
-    pub(crate) fn close(&self) {
+    pub(crate) fn close(&self, how: Closing) {
         let header = self.header();
-        header.closed.store(1, Relaxed);
+        match how {
+            Closing::AtOnce => header.closed.store(1, Relaxed),
+            Closing::Draining => _ = header.closed.compare_exchange(0, DRAINING, Relaxed, Relaxed),
+        }
         header.wake_everybody();
         sys::wake_all_shared(&header.claim, ANY_CHANNEL);
         header.mutex.wake_all();
     }
 
-    pub(crate) fn is_closed(&self) -> bool {
-        self.header().closed.load(Relaxed) != 0
+    pub(crate) fn closing(&self) -> Option<Closing> {
+        match self.header().closed.load(Relaxed) {
+            0 => None,
+            DRAINING => Some(Closing::Draining),
+            _ => Some(Closing::AtOnce),
+        }
     }
 
     pub(crate) fn is_free(&self) -> bool {
