@@ -153,7 +153,7 @@ fn an_enter_if_arm_drops_out_and_the_others_wait_on() {
             let mixed = || choose([arm(once).only_if(), arm(waited)], Options::new());
             let call = waiter(threads, waited, mixed);
             until(|| once.waiting() == 0);
-            [once, waited].map(give);
+            [once, waited].into_iter().for_each(give);
             assert_eq!(call.join().unwrap(), Ok((1, ())));
         });
     });
