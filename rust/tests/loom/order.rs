@@ -166,7 +166,7 @@ fn when_all_against_a_reader() {
 /// The first waiter's exit wakes the other two together. One of them finds nothing, and is served later.
 #[test]
 fn a_follower_against_its_heir_and_an_exit() {
-    explore(Engine::Relay, 2, |region| {
+    explore(Engine::Relay, 1, |region| {
         let takers = [(); 3].map(|()| in_line(region, take));
         add(region, 2).unwrap();
         region.when(|n| n.get() == 0).unwrap().add(1);

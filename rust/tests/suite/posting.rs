@@ -68,6 +68,17 @@ fn a_post_may_come_from_a_guard_or_from_another_post() {
 }
 
 #[test]
+fn a_post_from_a_guard_wakes_a_waiter_though_no_other_body_has_run() {
+    let log = &Log::default();
+    watched(|| {
+        thread::scope(|threads| {
+            waiter(threads, log, || log.when(|it| !it.is_empty()).is_ok());
+            assert!(log.enter_if(|_| (post(log, 'p'), false).1).is_err());
+        });
+    });
+}
+
+#[test]
 fn posts_run_before_the_waiters_are_tested_and_wake_them() {
     let log = &Log::default();
     watched(|| {

@@ -92,7 +92,7 @@ impl Relay {
         let (most, needs_heir) = (self.most_to_wake(fan_out), fan_out == FanOut::WithNextHeir);
         // The iterator has found the next leader before this one is moved.
         let leaders = successors(line.first_leader(), |&leader| line.leader_after(leader));
-        let found = leaders.filter_map(|leader| Some((leader, leader.queued.found.take()?)));
+        let found = leaders.filter_map(|leader| Some((leader, leader.queued.found.replace(None)?)));
         for (leader, value) in found.take(count.into()) {
             let mut leads = Some(leader);
             while let Some(leader) = leads
