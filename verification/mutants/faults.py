@@ -390,105 +390,105 @@ FAULTS = {
         "suite",
         "shared::an_older_waiter_whose_guard_stays_false",
     ),
-    "new followers: there are none": (
+    "followers: there are none": (
         "engines/relay/fan_out.rs",
         "{ 1 + self.followers.get() }",
         "{ 1 }",
         "suite",
         "one_exit_wakes_many",
     ),
-    "new followers: the first exit wakes them": (
+    "followers: the first exit wakes them": (
         "engines/relay/leaver.rs",
         "changed && state & STALE != 0 && ",
         "changed && ",
         "suite",
         "one_item_wakes_one_thread_even_after",
     ),
-    "new post: the last reader leaves it": (
+    "post: the last reader leaves it": (
         "engines/relay/state.rs",
         "STALE | UNTESTED | CLAIMED | POSTED;",
         "STALE | CLAIMED;",
         "loom",
         "a_post_against_the_last_reader",
     ),
-    "new post: it wakes nobody": (
+    "post: it wakes nobody": (
         "engines/relay/leaver.rs",
         ".then_some(state | STALE)",
         ".then_some(state)",
         "suite",
         "a_post_from_a_guard_wakes",
     ),
-    "new post: a reader overtakes it": (
+    "post: a reader overtakes it": (
         "engines/relay/reading.rs",
         "CLAIMED | POSTED | WRITER_WAITS",
         "CLAIMED | WRITER_WAITS",
         "loom",
         "a_post_comes_before_its_callers_next_read",
     ),
-    "new post: a younger waiter overtakes it": (
+    "post: a younger waiter overtakes it": (
         "engines/relay/round.rs",
         "if line.has_post_before(node.info.since) {",
         "if false {",
         "suite",
         "a_post_takes_its_place",
     ),
-    "new post: a close strands it": (
+    "post: a close strands it": (
         "engines/relay/place.rs",
         "self.is_on_heap() && call.is_shut_out()",
         "false && call.is_shut_out()",
         "suite",
         "a_post_behind_a_task_runs",
     ),
-    "new post: nobody watches its claim": (
+    "post: nobody watches its claim": (
         "engines/relay/round.rs",
         "line.watch_for_posts();",
         "",
         "suite",
         "does_not_keep_a_post_from",
     ),
-    "new drain: a late waiter misses it": (
+    "drain: a late waiter misses it": (
         "engines/relay/entering.rs",
         "call.is_shut_out() || is_drained",
         "call.is_shut_out()",
         "loom",
         "draining_against_a_waiter",
     ),
-    "new drain: a sleeper misses it": (
+    "drain: a sleeper misses it": (
         "engines/relay/round.rs",
         "line.dismiss(ranks::group(leader), Verdict::Drained);",
         "",
         "suite",
         "a_fair_region_gives_what_is_left",
     ),
-    "new drain: rem's rooms miss it": (
+    "drain: rem's rooms miss it": (
         "engines/rem/gates.rs",
         "gate != Gate::M && ",
         "false && ",
         "suite",
         "take_what_is_left_and_the_rest_hear_of_the_close::rem",
     ),
-    "new ordered: a first look trusts its tests": (
+    "ordered: a first look trusts its tests": (
         "raw/several.rs",
         "order.is_fixed && !are_unchanged",
         "false && !are_unchanged",
         "suite",
         "filled_after_its_test",
     ),
-    "new ordered: a wait trusts its tests": (
+    "ordered: a wait trusts its tests": (
         "raw/waits/priority.rs",
         "exits == Some(before)",
         "exits == Some(before) || true",
         "suite",
         "filled_after_its_test",
     ),
-    "new ordered: it never claims": (
+    "ordered: it never claims": (
         "raw/waits/any.rs",
         "if claims {",
         "if false {",
         "suite",
         "a_late_arm_is_served",
     ),
-    "new enter-if: an arm waits for its guard": (
+    "enter-if: an arm waits for its guard": (
         "call/request.rs",
         "erased.only_if = request.only_if();",
         "",

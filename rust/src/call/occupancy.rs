@@ -280,14 +280,16 @@ impl Occupancy {
 
     #[inline]
     pub(crate) fn is_draining(&self) -> bool {
-        self.flags.load(Relaxed) & DRAINING != 0
+        // Acquire: pairs with `close`, so that the caller sees any post from before that.
+        self.flags.load(Acquire) & DRAINING != 0
     }
 
     /// Closes the region, and has the first to do so in this way run `tell_waiters`.
     pub(crate) fn close<R>(&self, how: Closing, tell_waiters: impl FnOnce() -> R) -> Option<R> {
         let (begun, done) =
             if how == Closing::AtOnce { (CLOSING, CLOSED) } else { (DRAINING, DRAINING_TOLD) };
-        if self.flags.fetch_or(begun, Relaxed) & begun != 0 {
+        // Release: pairs with `is_draining`.
+        if self.flags.fetch_or(begun, Release) & begun != 0 {
             self.wait_for_closer();
             return None;
         }

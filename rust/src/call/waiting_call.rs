@@ -141,7 +141,6 @@ impl<'r, 'a, H: Host> Call<'r, 'a, H> {
         self.options.check_token()?;
         match self.request.test(hold).ok_or(Ended::Failed)? {
             false if self.only_if() => Err(Error::GuardFalse.into()),
-            false if self.occupancy.is_draining() => Err(Error::Closed.into()),
             passes => Ok(passes),
         }
     }

@@ -140,6 +140,10 @@ impl<'a> EngineRef<'a> {
         matches!(self, Self::Relay(relay) if relay.is_kept())
     }
 
+    pub(crate) fn has_posts(self) -> bool {
+        matches!(self, Self::Relay(relay) if relay.has_posts())
+    }
+
     pub(crate) fn busy_history(self) -> Option<&'a BusyHistory> {
         match self {
             Self::Relay(relay) => Some(&relay.busy_history),

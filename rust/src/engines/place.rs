@@ -137,6 +137,11 @@ impl<'r> Place<'r> {
         }
     }
 
+    /// Whether a leaver has seen its guard fail, which its next poll will say.
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(self, InLine(place) if place.has_failed())
+    }
+
     /// Whether the region has been left free for it.
     pub(crate) fn is_kept(&self) -> bool {
         match self {

@@ -122,6 +122,11 @@ impl RawRegion {
         closed
     }
 
+    /// For a holder whose guard is false: whether to give up. A post may still make it true.
+    pub(super) fn is_drained(&self) -> bool {
+        self.occupancy.is_draining() && !self.engine_ref().has_posts()
+    }
+
     /// Comes before any answer on which the caller may free the region.
     #[inline(never)]
     pub(super) fn wait_for_closer(&self) {

@@ -50,7 +50,7 @@ impl RawRegion {
         tried: Tried<'r>,
     ) -> Result<Hold<'r>, Ended> {
         let start = match tried {
-            Tried::Testing(hold) if self.occupancy.is_draining() => {
+            Tried::Testing(hold) if self.is_drained() => {
                 return Err(self.step_back(hold, Error::Closed.into(), call.host));
             }
             Tried::Testing(hold) => Start::GuardFalse(hold),

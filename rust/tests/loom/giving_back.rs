@@ -55,8 +55,8 @@ fn a_post_against_a_waiter_and_an_exit() {
 fn a_post_comes_before_its_callers_next_read() {
     explore(Engine::Relay, 3, |region| {
         let reader = spawn(region, |it| it.read(|_| true).map(drop));
-        post(region, 1);
-        assert_eq!(region.read(|_| true).unwrap().get(), 1);
+        let poster = spawn(region, |it| (post(it, 1), it.read(|_| true).unwrap().get()).1);
+        assert_eq!(poster.join(), 1);
         reader.join().unwrap();
     });
 }
@@ -81,8 +81,7 @@ fn draining_against(call: fn(&Region<Number>) -> Result<(), Error>) {
     for engine in [Engine::Relay, Engine::Rem] {
         explore(engine, 3, move |region| {
             let taker = spawn(region, move |it| [call(it), call(it)]);
-            add(region, 1).unwrap();
-            region.close_and_drain();
+            spawn(region, |it| add(it, 1).map(|()| it.close_and_drain())).join().unwrap();
             assert_eq!(taker.join(), [Ok(()), Err(Error::Closed)]);
             assert_eq!(final_value(region), 0);
         });
@@ -92,6 +91,15 @@ fn draining_against(call: fn(&Region<Number>) -> Result<(), Error>) {
 #[test]
 fn draining_against_a_waiter() {
     draining_against(take);
+}
+
+#[test]
+fn a_post_and_a_draining_close_against_a_waiter() {
+    explore(Engine::Relay, 3, |region| {
+        let taker = spawn(region, take);
+        spawn(region, |it| (post(it, 1), it.close_and_drain())).join();
+        assert_eq!(taker.join(), Ok(()));
+    });
 }
 
 #[test]

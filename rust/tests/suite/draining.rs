@@ -110,3 +110,53 @@ fn a_waiter_hears_of_it_though_a_reader_stays_inside() {
         });
     });
 }
+
+#[test]
+fn an_item_that_was_posted_before_the_close_is_still_taken() {
+    for (queue, reads) in [(&Queue::new(0), true), (&Queue::fair(0), false)] {
+        watched(|| {
+            thread::scope(|threads| {
+                let call = waiter(threads, queue, || [take(queue), take(queue)]);
+                let inside = (reads.then(|| queue.read(|_| true)), (!reads).then(|| queue.enter()));
+                queue.post(|items| *items += 1).unwrap();
+                queue.close_and_drain();
+                drop(inside);
+                assert_eq!(call.join().unwrap(), [Ok(()), Err(Error::Closed)]);
+            });
+        });
+    }
+}
+
+#[test]
+fn an_item_that_is_posted_during_a_test_of_the_guard_is_still_taken() {
+    let ways: [fn(&Queue, &(dyn Fn(&u32) -> bool + Sync)) -> bool; 3] = [
+        |queue, guard| queue.when(guard).is_ok(),
+        |queue, guard| when_all((queue,), guard).is_ok(),
+        |queue, guard| choose([Arm::new(queue, guard, |_| ())], Options::new()).is_ok(),
+    ];
+    for way in ways {
+        let queue = &Queue::new(0);
+        let posts_and_closes = |items: &u32| {
+            if !queue.is_closed() {
+                queue.post(|items| *items += 1).unwrap();
+                queue.close_and_drain();
+            }
+            has_item(items)
+        };
+        assert!(watched(|| way(queue, &posts_and_closes)));
+    }
+}
+
+#[test]
+fn a_reader_hears_of_it_though_others_on_its_key_get_in() {
+    let queue = Queue::new(0);
+    let level: fn(&u32) -> i64 = |items| (*items).into();
+    let read = |target| queue.read_async_with(Condition::at_least(level, target), Options::new());
+    let mut readers = [1, 5].map(|target| Task::waiting(read(target)));
+    let mut inside = queue.enter().unwrap();
+    *inside = 1;
+    queue.close_and_drain();
+    drop(inside);
+    let results = readers.each_mut().map(|it| it.run().map(|held| held.map(drop)));
+    assert_eq!(results, [Some(Ok(())), Some(Err(Error::Closed))]);
+}

@@ -9,7 +9,7 @@ use futures_executor::block_on;
 use whenlock::{Condition, Config, Engine, Error, Options, Region};
 
 use crate::by_hand::Task;
-use crate::support::{Event, is_idle, until, waiter, watched};
+use crate::support::{is_idle, until, waiter, watched};
 
 const QUEUED: Options<'static> = Options::new().queued();
 
@@ -204,22 +204,25 @@ fn a_stream_of_posts_starves_neither_a_thread_nor_a_task() {
 }
 
 #[test]
-fn a_leaver_leaves_posts_that_keep_coming_to_the_next_caller() {
-    static REGION: Region<()> = Region::new(());
-    static HAS_ENTERED: AtomicBool = AtomicBool::new(false);
-    fn again((): &mut ()) {
-        _ = (!HAS_ENTERED.load(SeqCst)).then(|| REGION.post(again));
+fn a_leaver_leaves_posts_that_keep_coming_to_a_waiter_of_any_kind() {
+    static IS_OPEN: Region<bool> = Region::new(false);
+    fn again(is_open: &mut bool) {
+        _ = is_open.then(|| IS_OPEN.post(again));
     }
-    let has_left = &Event::default();
-    watched(|| {
-        thread::scope(|threads| {
-            threads.spawn(|| (REGION.post(again), has_left.set()));
-            until(|| REGION.is_held());
-            let _inside = REGION.enter().unwrap();
-            has_left.wait();
-            HAS_ENTERED.store(true, SeqCst);
+    let ways: [fn() -> Result<(), Error>; 3] = [
+        || IS_OPEN.when(|it| *it).map(|mut it| *it = false),
+        || block_on(IS_OPEN.when_async(|it| *it)).map(|mut it| *it = false),
+        || IS_OPEN.delegate(|it| *it, |_| ()).and_then(|()| IS_OPEN.post(|it| *it = false)),
+    ];
+    for way in ways {
+        watched(|| {
+            thread::scope(|threads| {
+                waiter(threads, &IS_OPEN, way);
+                IS_OPEN.post(|it| (*it = true, again(it)).1).unwrap();
+            });
         });
-    });
+        assert!(is_idle(&IS_OPEN));
+    }
 }
 
 #[test]

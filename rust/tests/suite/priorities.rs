@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::thread;
 
 use futures_executor::block_on;
-use whenlock::{Arm, Engine, Error, Options, Region, choose, choose_async};
+use whenlock::{Arm, Condition, Engine, Error, Options, Region, choose, choose_async};
 
 use crate::by_hand::Task;
 use crate::support::{hogs, is_idle, until, waiter, watched};
@@ -157,4 +157,16 @@ fn an_enter_if_arm_drops_out_and_the_others_wait_on() {
             assert_eq!(call.join().unwrap(), Ok((1, ())));
         });
     });
+}
+
+#[test]
+fn an_item_that_waits_in_a_post_comes_first() {
+    let queues = [0, 0].map(Queue::new);
+    let mut call = Task::waiting(choose_async(queues.each_ref().map(arm), ORDERED));
+    let reader = Task::new(queues[0].read_async_with(Condition::always(), Options::new())).enter();
+    queues[0].post(|items| *items += 1).unwrap();
+    give(&queues[1]);
+    assert_eq!(call.run(), None);
+    drop(reader);
+    assert_eq!(call.run(), Some(Ok((0, ()))));
 }

@@ -103,10 +103,11 @@ impl<'q> Line<'q> {
         self.oldest_claim().filter(|claim| entrant.yields_to(&claim.info, claim.losses))
     }
 
-    /// Whether it has a post that no claim holds back. A post goes past one when a try would.
-    pub(super) fn has_post_due(self, is_fair: bool) -> bool {
+    /// Whether it has a post that no claim holds back. Unless it `keeps_order`, it goes past one when a try would.
+    pub(super) fn has_post_due(self, keeps_order: bool) -> bool {
         self.index.root.oldest_post().is_some_and(|since| {
-            let post = Entrant { since, blocks: None, blocks_poller: false, is_last_try: !is_fair };
+            let post =
+                Entrant { since, blocks: None, blocks_poller: false, is_last_try: !keeps_order };
             self.claim_before(post).is_none()
         })
     }

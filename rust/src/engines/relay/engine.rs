@@ -76,6 +76,11 @@ impl Relay {
         self.state.load() & (RESERVED | CLAIMED) != 0
     }
 
+    #[inline]
+    pub(crate) fn has_posts(&self) -> bool {
+        self.state.load() & POSTED != 0
+    }
+
     pub(crate) fn is_free(&self) -> bool {
         self.state.is_free()
     }

@@ -167,8 +167,10 @@ impl<'r> Place<'r> {
         let joined =
             self.stand(call, (tested_in_line(call), Purpose::Enter), |line, node, call| {
                 // Asked under the lock: the closer either finds this waiter, or has been seen here.
-                let is_drained =
-                    attempt.hold.is_some() && !attempt.blocked && call.occupancy.is_draining();
+                let is_drained = attempt.hold.is_some()
+                    && !attempt.blocked
+                    && call.occupancy.is_draining()
+                    && !relay.has_posts();
                 let stop =
                     (call.is_shut_out() || is_drained).then_some(Error::Closed).or(own_reason);
                 let (state, mut due) = (relay.state.load(), Due::Nothing);

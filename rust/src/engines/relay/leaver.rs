@@ -6,7 +6,7 @@ use super::engine::Relay;
 use super::fan_out::FanOut;
 use super::mailbox::Verdict;
 use super::queue::Line;
-use super::round::{Round, Search};
+use super::round::{ROUNDS, Round, Search};
 use super::state::{DUE, HELD, POSTED, QUEUED, RESERVED, STALE, UNTESTED, WAKING};
 use super::wakeups::{Served, Wakeups};
 use crate::call::{Hold, Host, Mode};
@@ -119,6 +119,11 @@ impl Relay {
                     baton = kept;
                 }
                 Round::PostFirst => {
+                    // There may be no end to them, unless those who are owed a wake-up come and take over.
+                    if search.rounds > ROUNDS {
+                        served.take().into_iter().for_each(Served::send);
+                        search.wakeups.send();
+                    }
                     // In a fair region, the state after each post is some waiter's to see.
                     let is_first = Cell::new(true);
                     let is_next = |line: Line<'_>| {

@@ -9,7 +9,7 @@ use super::engine::Relay;
 use super::mailbox::{KEPT_BLINDLY, LAPSED, RIPE, Verdict};
 use super::overtaking::BlindLooks;
 use super::queue::Line;
-use super::state::{CLAIMED, GATES, ONE_READER, POSTED, WAKING, WRITER_WAITS};
+use super::state::{CLAIMED, GATES, ONE_READER, WAKING, WRITER_WAITS};
 use super::ticket::{Home, Owner, StackRoom, Ticket};
 use super::waiter::{Node, Position, Purpose, Waiter};
 use crate::call::{Call, Ended, Erased, Error, Host, Mode};
@@ -86,6 +86,11 @@ impl<'r> Place<'r> {
         self.ticket.is_none() || self.verdict().is_some()
     }
 
+    /// Whether a leaver has seen its guard fail.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.verdict().or(self.woken) == Some(Verdict::Failed)
+    }
+
     /// Whether the region has been left free for it.
     pub(crate) fn is_kept(&self) -> bool {
         self.ticket.as_ref().is_some_and(|it| it.has(RIPE) && !it.has(LAPSED))
@@ -137,6 +142,7 @@ impl<'r> Place<'r> {
     /// For a call that has no news: ends what has lapsed, and finds when it has to look again.
     pub(crate) fn look(&mut self, call: &Call<'_, '_, impl Host>) {
         let relay = self.relay;
+        self.next_look = Deadline::NEVER;
         let Some(ticket) = self.ticket.as_ref().filter(|ticket| ticket.keep_body()) else { return };
         if ticket.forks != relay.overtaking.forks() {
             return self.ticket = None;
@@ -236,6 +242,7 @@ impl<'r> Place<'r> {
     ) -> Poll<Result<(), Ended>> {
         let is_out = self.try_to_leave(call);
         self.reopen_to_readers(call);
+        self.see_to_posts(call);
         match self.woken.take() {
             Some(Verdict::Failed) => Poll::Ready(Err(Ended::Failed)),
             _ if is_out => Poll::Ready(Ok(())),
@@ -248,8 +255,12 @@ impl<'r> Place<'r> {
         self.leave(call, outwaits_leavers);
         self.woken = None;
         self.reopen_to_readers(call);
-        // Closing has ended its claim, if it had one, and did no round for the posts behind that (R9).
-        if self.is_on_heap() && call.is_shut_out() && self.relay.state.load() & POSTED != 0 {
+        self.see_to_posts(call);
+    }
+
+    /// Closing has ended its claim, if it had one, and did no round for the posts behind that (R9).
+    fn see_to_posts(&self, call: &Call<'_, '_, impl Host>) {
+        if self.is_on_heap() && call.is_shut_out() && self.relay.has_posts() {
             self.relay.change_line(call.occupancy, call.host, |_| ((), Due::Post));
         }
     }

@@ -8,7 +8,7 @@ use super::mailbox::{KEPT_BLINDLY, Verdict};
 use super::queue::Line;
 use super::ranks;
 use super::run::{Answer, Run};
-use super::state::{CLAIMED, GATES, POSTED, QUEUED, STALE, TURN_OUT, UNTESTED, WRITER_WAITS};
+use super::state::{CLAIMED, GATES, QUEUED, STALE, TURN_OUT, UNTESTED, WRITER_WAITS};
 use super::waiter::{Node, Position, Purpose};
 use super::wakeups::Wakeups;
 use crate::call::{Hold, Host, Mode, Occupancy};
@@ -150,8 +150,8 @@ impl Pass<'_> {
     /// How it ends if no waiter can go.
     #[inline]
     fn with_nobody(&self, line: Line<'_>) -> Round {
-        if self.relay.state.load() & POSTED != 0 && self.held == Mode::Write {
-            if line.has_post_due(self.relay.is_fair()) {
+        if self.relay.has_posts() && self.held == Mode::Write {
+            if line.has_post_due(self.relay.is_fair() || self.is_spent) {
                 return Round::PostFirst;
             }
             line.watch_for_posts(); // R8
@@ -219,7 +219,7 @@ impl Pass<'_> {
     fn pass_over<'q>(&self, line: Line<'q>, leader: Node<'q>) -> Option<Node<'q>> {
         let next = line.leader_after(leader);
         leader.queued.untested.set(false);
-        if self.occupancy.is_draining() {
+        if self.occupancy.is_draining() && !self.relay.has_posts() {
             line.dismiss(ranks::group(leader), Verdict::Drained);
         }
         next
@@ -281,7 +281,8 @@ impl Pass<'_> {
         let is_heir = !node.is_on_heap && (is_fair || self.held == Mode::Write);
         if !is_kept && !is_heir && !node.takes_turns() {
             invite_all(line, leader, answer);
-            return Continue(None);
+            // The rest of the group has yet to hear of the close.
+            return if self.occupancy.is_draining() { Break(Round::Again) } else { Continue(None) };
         }
 
         line.take_from_group(leader, node);

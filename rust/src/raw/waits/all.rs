@@ -99,7 +99,7 @@ impl<'r> All<'r> {
                 self.guard.note_wait(entries[0].region);
                 entries.iter_mut().try_for_each(|one| self.listen(one, true, cx))?; // A1
                 // Asked after listening: the closer either finds this call, or has been seen here.
-                if entries.iter().any(|one| one.region.occupancy.is_draining()) {
+                if entries.iter().any(|one| one.region.is_drained()) {
                     return Err(Error::Closed.into());
                 }
             }

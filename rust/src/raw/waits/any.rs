@@ -123,6 +123,10 @@ impl Any {
     ) -> Poll<Option<Ending>> {
         let drops_out = cx.options.only_if || arm.request.only_if;
         let only_if = drops_out || without_waiting && self.priority.is_some();
+        if without_waiting && self.priority.is_some() && arm.region.engine_ref().has_posts() {
+            // Its age would let it in ahead of a post that may make the guard true.
+            arm.seniority.since = None;
+        }
         let exits = arm.region.engine_ref().exits();
         let error = match ready!(step(arm, &cx.with_options(RawOptions { only_if, ..cx.options })))
         {
@@ -251,6 +255,7 @@ impl Any {
             return Poll::Pending;
         }
         if self.priority.is_some()
+            && !arms[chosen].place.has_failed()
             && let Some(ending) = self.look_before(chosen, arms, cx)
         {
             return Poll::Ready(Some(ending));

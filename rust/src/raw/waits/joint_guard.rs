@@ -132,7 +132,7 @@ impl<'a> JointGuard<'a> {
         if options.only_if {
             return Err(Error::GuardFalse.into());
         }
-        if regions.clone().any(|region| region.occupancy.is_draining()) {
+        if regions.clone().any(RawRegion::is_drained) {
             return Err(Error::Closed.into());
         }
         self.false_at.set(Some(exits(regions)));

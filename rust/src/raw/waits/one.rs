@@ -105,10 +105,14 @@ impl<'r> One<'r> {
     /// Enters if that takes no waiting, and otherwise does nothing.
     #[inline(never)]
     pub(super) fn try_now(&mut self, cx: &Context<'_, impl Host>) -> Poll<Result<(), Ended>> {
+        let region = self.region;
         let passes = self.at_place(cx, |place, call, hold| {
             *hold = place.take(call);
             match hold {
-                Some(hold) => call.test(hold).map(|passes| passes && hold.mode() == Mode::Write),
+                Some(hold) => match call.test(hold)? {
+                    false if region.is_drained() => Err(Ended::from(Error::Closed)),
+                    passes => Ok(passes && hold.mode() == Mode::Write),
+                },
                 None if call.is_shut_out() => Err(Error::Closed.into()),
                 None => Ok(false),
             }

@@ -20,10 +20,11 @@ pub(super) struct Priority {
     pub(super) doubted: Option<usize>,
 }
 
-/// Whether no other writer is in `region`. The caller holds `held`. Ask before reading the count of exits,
-/// which a writer raises before it gives the region up.
+/// Whether no other writer is in `region`, and no post waits to be. The caller holds `held`. Ask before
+/// reading the count of exits, which a writer raises before it gives the region up.
 pub(crate) fn has_no_writer(region: &RawRegion, held: &RawRegion) -> bool {
-    region.engine_ref().is_free() || region.engine_ref().readers() > 0 || std::ptr::eq(region, held)
+    let engine = region.engine_ref();
+    std::ptr::eq(region, held) || !engine.has_posts() && (engine.is_free() || engine.readers() > 0)
 }
 
 impl Priority {
