@@ -1,6 +1,6 @@
 """Applies deliberate faults to a copy of the core, one at a time, and fails if one survives.
 
-usage: run.py [PART OF A FAULT'S NAME]
+usage: run.py [PATTERN FOR THE FAULTS' NAMES]
 
 Each fault in faults.py names the check that must catch it, and the checks must pass without any
 fault. They are edits and not cargo-mutants runs, because that cannot weaken an ordering or drop one
@@ -69,7 +69,7 @@ def main(wanted=""):
         shutil.copy(ROOT / file, COPY)
 
     survivors = 0
-    faults = {name: fault for name, fault in FAULTS.items() if wanted in name}
+    faults = {name: fault for name, fault in FAULTS.items() if re.search(wanted, name)}
     for program in {fault[3] for fault in faults.values()}:
         tests = [test for *_, its_program, test in faults.values() if its_program == program]
         sound = cargo_test(program, "--", *tests, LOOM_QUICK="1")
