@@ -5,6 +5,7 @@ import zlib
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 
 from whenlock import Closed, Region
 
@@ -21,14 +22,19 @@ class Work:
 work = Region(Work(), invariant=lambda w: w.in_flight <= LIMIT)
 
 
+def finish(size: int, w: Work) -> None:
+    w.in_flight -= size
+    w.done += 1
+
+
 def compress_uploads() -> None:
     try:
         while True:
             upload = work.run(lambda w: w.queue, lambda w: w.queue.popleft())
-            zlib.compress(upload)
-            with work as w:
-                w.in_flight -= len(upload)
-                w.done += 1
+            try:
+                zlib.compress(upload)
+            finally:
+                work.post(partial(finish, len(upload)))
     except Closed:
         pass
 

@@ -15,9 +15,10 @@ def dine(seat: int) -> int:
     while meals < MEALS:
         with table.when(lambda free: mine <= free) as free:
             free -= mine
-        meals += 1  # outside the region: others may eat too
-        with table as free:
-            free |= mine
+        try:
+            meals += 1  # outside the region: others may eat too
+        finally:
+            table.post(lambda free: free.update(mine))
     return meals
 
 

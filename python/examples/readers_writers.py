@@ -22,20 +22,23 @@ def read() -> None:
     for _ in range(ROUNDS):
         with access.when(lambda a: not a.writer) as a:
             a.readers += 1
-        assert books["debit"] == books["credit"]
-        with access as a:
-            a.readers -= 1
+        try:
+            assert books["debit"] == books["credit"]
+        finally:
+            access.post(lambda a: setattr(a, "readers", a.readers - 1))
 
 
 def write() -> None:
     for _ in range(ROUNDS):
         with access.when(lambda a: not a.writer) as a:
             a.writer = True
-            access.wait(lambda a: a.readers == 0)  # steps out, so that the readers can finish
-        books["debit"] += 1
-        books["credit"] += 1
-        with access as a:
-            a.writer = False
+        try:
+            with access.when(lambda a: a.readers == 0):
+                pass
+            books["debit"] += 1
+            books["credit"] += 1
+        finally:
+            access.post(lambda a: setattr(a, "writer", False))
 
 
 with ThreadPoolExecutor(READERS + WRITERS) as threads:

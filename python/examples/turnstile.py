@@ -16,10 +16,11 @@ served: list[int] = []
 async def work(permits: int) -> None:
     async with turnstile, free.when_at_least(int, permits, nested=True):
         free.state -= permits
-    served.append(permits)
-    await asyncio.sleep(0.001)
-    async with free:
-        free.state += permits
+    try:
+        served.append(permits)
+        await asyncio.sleep(0.001)
+    finally:
+        free.post(lambda n: setattr(free, "state", n + permits))
 
 
 async def keep_asking_for_one() -> None:

@@ -1,4 +1,4 @@
-"""A worker pool with a clean shutdown: wait until the queue is drained, then close the region."""
+"""A worker pool with a clean shutdown: the workers drain the queue after it has been closed."""
 
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -25,8 +25,7 @@ with ThreadPoolExecutor(WORKERS) as threads:
     for job in range(1, JOBS + 1):
         with jobs.when(lambda q: len(q) < 16) as q:
             q.append(job)
-    with jobs.when(lambda q: not q):
-        jobs.close()
+    jobs.close(drain=True)
 
 total = sum(worker.result() for worker in workers)
 print(f"the squares add up to {total}")

@@ -62,7 +62,8 @@ def is_idle(*regions):
 
 
 def case_what_holds_for_every_caller():
-    files = [str(Path(__file__).with_name(f"test_{name}.py")) for name in ("callers", "order")]
+    names = ("callers", "order", "giving_back")
+    files = [str(Path(__file__).with_name(f"test_{name}.py")) for name in names]
     # The watchdog is this file's, and anyio's plugin would import trio, which patching breaks.
     options = ["-q", "-p", "no:faulthandler", "--disable-plugin-autoload", "-p", "no:cacheprovider"]
     options += ["-W", "ignore::pytest.PytestConfigWarning"]

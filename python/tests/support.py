@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import io
 import os
 import signal
 import sys
@@ -10,7 +11,7 @@ import threading
 import time
 from concurrent.futures import Future
 
-from toolchain import attempt
+from toolchain import ROOT, attempt
 
 
 def spawn(function, *arguments):
@@ -118,3 +119,11 @@ def in_child(function):
         finally:
             os._exit(2)
     return os.waitpid(child, 0)[1] == 0
+
+
+def recipe_pool(limit):
+    """A pool made by the very code of docs/recipes.md."""
+    source = (ROOT / "docs/recipes.md").read_text().split("## Pool")[1].split("```python")[1]
+    names = {"__name__": __name__}
+    exec(compile(source.split("async def query")[0], "recipe", "exec"), names)
+    return names["Pool"](io.StringIO, limit)

@@ -342,7 +342,6 @@ BAD_ARMS = {
     "a bad guard": (lambda: [(A, 1, id)], TypeError, "guard must be callable"),
     "a bad body": (lambda: [(A, None, id), (B, None, 1)], TypeError, "body must be callable"),
     "a reader": (lambda: [(A.read(), id)], ValueError, "reader"),
-    "enter_if": (lambda: [(A.enter_if(bool), id)], ValueError, "enter_if"),
     "a timeout": (lambda: [(A.when(timeout=1), id)], ValueError, "timeout"),
     "a deadline": (lambda: [(A.when(deadline=1), id)], ValueError, "deadline"),
     "a token": (lambda: [(A.when(token=CancelToken()), id)], ValueError, "token"),

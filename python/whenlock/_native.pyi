@@ -263,12 +263,14 @@ class Region(Generic[_T]):
         self,
         arms: Iterable[tuple[_Guard[_T] | None, Callable[[_T], _R]]],
         *,
+        ordered: bool = False,
         timeout: float | None = None,
         deadline: float | None = None,
         token: CancelToken | None = None,
         nested: bool = False,
     ) -> tuple[int, _R]: ...
-    def close(self) -> None: ...
+    def post(self, body: Callable[[_T], object]) -> None: ...
+    def close(self, *, drain: bool = False) -> None: ...
     @property
     def state(self) -> _T: ...
     @state.setter
@@ -399,6 +401,7 @@ def _when_all(
 ) -> JointEntry: ...
 def _choose(
     arms: object,
+    ordered: bool,
     timeout: float | None,
     deadline: float | None,
     token: CancelToken | None,
@@ -406,6 +409,7 @@ def _choose(
 ) -> tuple[int, Any]: ...
 def _choose_async(
     arms: object,
+    ordered: bool,
     timeout: float | None,
     deadline: float | None,
     token: CancelToken | None,

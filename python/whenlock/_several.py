@@ -110,6 +110,7 @@ def when_all(
 def choose(
     arms: Iterable[_Arm[R]],
     *,
+    ordered: bool = False,
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
@@ -121,19 +122,22 @@ def choose(
 
     An arm is `(region, guard, body)`, or `(entry, body)` with an entry such as
     `region.when_at_least(key, 3)`. Returns the arm's index and its body's value. The body holds
-    only its own region. Where several guards are true none is starved, so the order is no priority.
+    only its own region. Where several guards are true none is starved, unless `ordered` asks for
+    the first. An arm made with `enter_if` drops out if its guard is false, and the call raises
+    `GuardFalse` if that leaves none.
 
     A closed region's arm drops out, and it raises `Closed` once all have. It raises `Deadlock` if
     the caller is inside any of the regions. The limits are those of `Region.when`. It takes from 1
     to 1,024 arms, and no `SharedRegion`.
     """
-    return _choose(arms, timeout, deadline, token, nested)
+    return _choose(arms, ordered, timeout, deadline, token, nested)
 
 
 @overload
 def choose_async(
     arms: Iterable[_Arm[Awaitable[R]]],
     *,
+    ordered: bool = False,
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
@@ -143,6 +147,7 @@ def choose_async(
 def choose_async(
     arms: Iterable[_Arm[R]],
     *,
+    ordered: bool = False,
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
@@ -151,10 +156,11 @@ def choose_async(
 def choose_async(
     arms: Iterable[_Arm[object]],
     *,
+    ordered: bool = False,
     timeout: float | None = None,
     deadline: float | None = None,
     token: CancelToken | None = None,
     nested: bool = False,
 ) -> Coroutine[Any, Any, tuple[int, Any]]:
     """`choose` for a task. If the body returns an awaitable, that is awaited inside its region."""
-    return _choose_async(arms, timeout, deadline, token, nested)
+    return _choose_async(arms, ordered, timeout, deadline, token, nested)

@@ -26,8 +26,8 @@ class SharedRegion(_SharedBase):
 
     Its state is `size` bytes, zero at first. A body gets them as a writable `memoryview`, which is
     released when the body ends. After a death inside a body, every way in raises `OwnerDied` until
-    somebody has called `repair`. Guards run on the calling thread, with a read-only view. Read mode
-    and async waits raise `Unsupported`, and `fair=True` is a `ValueError`.
+    somebody has called `repair`. Guards run on the calling thread, with a read-only view. Read
+    mode, `post` and async waits raise `Unsupported`, and `fair=True` is a `ValueError`.
 
     Pass it to `multiprocessing` children, or have any process of the same user `open` its name.
     With a `name` that exists already, this opens that region, so racing creators get the same one.

@@ -91,7 +91,7 @@ pub(crate) fn from_core(error: Error, region: &RawRegion) -> PyErr {
         Error::GuardFalse => GuardFalse::new_err(error.to_string()),
         Error::OwnerDied => OwnerDied::new_err(format!("{error}: call repair()")),
         _ => Unsupported::new_err(format!(
-            "the {} engine has no read mode and no async waits: use the relay engine",
+            "the {} engine has no read mode and no async waits, and takes no posts: use the relay engine",
             region.engine_name().to_string_lossy()
         )),
     }

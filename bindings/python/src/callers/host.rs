@@ -11,7 +11,7 @@ use pyo3::prelude::*;
 use whenlock::raw::{Host, Locator, Runtime, Timeout};
 
 use super::source_line;
-use crate::cpython::{self, Fallible, lock, shutdown, threads};
+use crate::cpython::{self, Fallible, calls, lock, methods, shutdown, threads};
 use crate::errors;
 
 /// How long the main thread waits before it looks for signals. Ctrl-C is promised within 100 ms.
@@ -73,6 +73,28 @@ pub(crate) fn check_interruption() -> Fallible<()> {
         return Ok(());
     }
     take().map_or(Ok(()), |error| Err(error.into()))
+}
+
+/// Runs `work`, which is no part of the call that an exception is being kept for, and must not raise it.
+pub(crate) fn apart_from_interruption<R>(work: impl FnOnce() -> R) -> R {
+    let earlier = check_interruption();
+    let result = work();
+    earlier.unwrap_or_else(|earlier| interrupt(earlier.into()));
+    result
+}
+
+/// Attaches the calling thread to run `work`, unless the interpreter's exit could stop it there. That exit
+/// waits for a native thread which has got this far.
+pub(crate) fn from_any_thread(work: impl FnOnce(Python<'_>)) {
+    let run = || methods::attached(|py| calls::apart_from_exception(py, || work(py)));
+    if !threads::is_pythons() {
+        // SeqCst: as in `will_resume`.
+        RESUMING.fetch_add(1, SeqCst);
+        (!shutdown::has_begun() && !shutdown::is_finalizing()).then(run);
+        RESUMING.fetch_sub(1, SeqCst);
+    } else if !shutdown::is_finalizing() || threads::is_known_as_main() {
+        run();
+    }
 }
 
 #[inline]

@@ -40,11 +40,18 @@ pub(super) struct Limits {
     deadline: Deadline,
     token: Option<Py<CancelToken>>,
     nested: bool,
+    /// For a choice.
+    ordered: bool,
 }
 
 impl Limits {
-    pub(super) const NONE: Self =
-        Self { timeout: Timeout::NEVER, deadline: Deadline::NEVER, token: None, nested: false };
+    pub(super) const NONE: Self = Self {
+        timeout: Timeout::NEVER,
+        deadline: Deadline::NEVER,
+        token: None,
+        nested: false,
+        ordered: false,
+    };
 
     #[inline(always)]
     pub(super) fn new(
@@ -68,6 +75,10 @@ impl Limits {
     #[inline(always)]
     pub(super) fn nested(self, nested: bool) -> Self {
         Self { nested, ..self }
+    }
+
+    pub(super) fn ordered(self, ordered: bool) -> Self {
+        Self { ordered, ..self }
     }
 
     pub(super) fn are_none(&self) -> bool {
@@ -110,6 +121,7 @@ impl Limits {
             deadline: self.deadline,
             token,
             nested: self.nested,
+            ordered: self.ordered,
             ..RawOptions::within(self.timeout)
         }
     }

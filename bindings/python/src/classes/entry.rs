@@ -23,13 +23,12 @@ pub(super) struct Entry {
     pub(super) condition: Condition,
     pub(super) limits: Limits,
     pub(super) mode: Mode,
-    pub(super) only_if: bool,
 }
 
 impl Entry {
     #[inline]
     pub(super) fn new(region: Py<Region>, condition: Condition, limits: Limits) -> Self {
-        Self { region, condition, limits, mode: Mode::Write, only_if: false }
+        Self { region, condition, limits, mode: Mode::Write }
     }
 
     #[inline(always)]
@@ -37,14 +36,18 @@ impl Entry {
         let locks = slice::from_ref(&self.region.get().lock);
         let call = self.limits.call(Shape::One, locks, slice::from_ref(&self.condition));
         Call {
-            options: RawOptions { mode: self.mode, only_if: self.only_if, ..call.options },
+            options: RawOptions {
+                mode: self.mode,
+                only_if: self.condition.only_if,
+                ..call.options
+            },
             ..call
         }
     }
 
     /// Whether it is no more than a region and a condition.
     pub(super) fn is_plain(&self) -> bool {
-        self.mode == Mode::Write && !self.only_if && self.limits.are_none()
+        self.mode == Mode::Write && self.limits.are_none()
     }
 }
 

@@ -125,10 +125,8 @@ impl Region {
         deadline: Limit,
         token: Limit,
     ) -> Fallible<Entry> {
-        Ok(Entry {
-            only_if: true,
-            ..Self::when(slf, Some(guard), timeout, deadline, token, false)?
-        })
+        let condition = Condition { only_if: true, ..Condition::guard(Some(guard))? };
+        Ok(Entry::new(slf, condition, Limits::new(timeout, deadline, token)?))
     }
 
     /// Like `when`, or `read`, for `key(state) == target`, both 64-bit integers.
@@ -232,6 +230,18 @@ impl Region {
         statements::run_async(&entry, body)
     }
 
+    /// Have `body(state)` run in the region, without waiting. This is how to give something back.
+    ///
+    /// If the region is free, the body runs now. Otherwise whoever is inside runs it on the way out, so
+    /// it must be short and must not block. Your posts run in order, and before your next entry. It works
+    /// from inside, from a finalizer, in a cancelled task, and after `close`.
+    ///
+    /// The body may replace `state`. Its exception, or an invariant that it breaks, goes to
+    /// `sys.unraisablehook`. The "rem" engine and a `SharedRegion` raise `Unsupported`.
+    fn post(slf: &Bound<'_, Self>, body: Object<'_>) -> Fallible<()> {
+        slf.get().lock.post(slf.clone().into_any(), body)
+    }
+
     /// From inside: step out until `guard(state)` is true, come back in, and return the state.
     ///
     /// It always comes back holding the region, whatever it raises. So it can return later than
@@ -265,18 +275,19 @@ impl Region {
 
     /// Wait until the guard of one of the `(guard, body)` pairs is true, and run exactly that body.
     ///
-    /// Returns the pair's index and the body's value. Where several guards are true, none is starved.
-    /// It takes at most 1,048,576 pairs.
-    #[pyo3(signature = (arms, *, timeout=None, deadline=None, token=None, nested=false))]
+    /// Returns the pair's index and the body's value. Where several guards are true, none is starved,
+    /// unless `ordered` asks for the first. It takes at most 1,048,576 pairs.
+    #[pyo3(signature = (arms, *, ordered=false, timeout=None, deadline=None, token=None, nested=false))]
     fn choose<'py>(
         &self,
         arms: &Object<'py>,
+        ordered: bool,
         timeout: Limit,
         deadline: Limit,
         token: Limit,
         nested: bool,
     ) -> Fallible<(usize, Object<'py>)> {
-        let limits = Limits::new(timeout, deadline, token)?.nested(nested);
+        let limits = Limits::new(timeout, deadline, token)?.nested(nested).ordered(ordered);
         let (conditions, bodies) = arguments::pairs(arms)?;
         limits
             .call(Shape::AnyGuard, slice::from_ref(&self.lock), &conditions)
@@ -285,9 +296,15 @@ impl Region {
 
     /// Make present and future waiters raise `Closed`. A running body finishes.
     ///
-    /// It does not wait for that body. Closing twice, or from inside, is fine.
-    fn close(&self) {
+    /// It does not wait for that body. Closing twice, or from inside, is fine. With `drain=True`, a
+    /// call whose guard is true still enters, and only one that would wait for its guard raises.
+    #[pyo3(signature = (*, drain=false))]
+    fn close(&self, py: Python<'_>, drain: bool) -> Fallible<()> {
+        if drain {
+            return self.lock.close_and_drain(py);
+        }
         self.lock.memory.close();
+        Ok(())
     }
 
     /// The state. It can be read inside the region, and replaced there by a writer.

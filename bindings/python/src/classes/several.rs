@@ -109,13 +109,14 @@ pub(crate) fn when_all(
 #[pyo3(name = "_choose")]
 pub(crate) fn choose<'py>(
     arms: &Object<'py>,
+    ordered: bool,
     timeout: Limit,
     deadline: Limit,
     token: Limit,
     nested: bool,
 ) -> Fallible<(usize, Object<'py>)> {
     let limits = Limits::new(timeout, deadline, token)?.nested(nested);
-    let (choice, bodies) = Several::choice("choose", arms, limits)?;
+    let (choice, bodies) = Several::choice("choose", arms, limits.ordered(ordered))?;
     choice.call().run(arms.py(), &bodies)
 }
 
@@ -123,13 +124,14 @@ pub(crate) fn choose<'py>(
 #[pyo3(name = "_choose_async")]
 pub(crate) fn choose_async<'py>(
     arms: &Object<'py>,
+    ordered: bool,
     timeout: Limit,
     deadline: Limit,
     token: Limit,
     nested: bool,
 ) -> PyResult<Object<'py>> {
     let (py, limits) = (arms.py(), Limits::new(timeout, deadline, token)?.nested(nested));
-    let (choice, bodies) = Several::choice("choose_async", arms, limits)?;
+    let (choice, bodies) = Several::choice("choose_async", arms, limits.ordered(ordered))?;
     choice.conditions.iter().for_each(|condition| condition.study_closure(py));
     coroutines(py)?.call_method1(intern!(py, "choose"), (choice, bodies))
 }
@@ -174,8 +176,8 @@ fn arm(arm: Object<'_>) -> PyResult<(Py<Region>, Condition, Object<'_>)> {
             let entry = Entry::class().find_in(entry).ok_or_else(misshapen)?;
             if !entry.is_plain() {
                 return Err(PyValueError::new_err(
-                    "an arm's entry cannot be a reader's, come from enter_if, or have a timeout, deadline, \
-                     token or nested: make it with when() or a keyed form, and give the limits to the whole choice",
+                    "an arm's entry cannot be a reader's, or have a timeout, deadline, token or nested: \
+                     make it with when(), enter_if() or a keyed form, and give the limits to the whole choice",
                 ));
             }
             (entry.region.clone_ref(arm.py()), entry.condition.clone_ref(arm.py()), body)

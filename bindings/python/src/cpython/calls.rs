@@ -11,9 +11,13 @@ use pyo3::types::PyString;
 
 use super::results::{Fallible, Object};
 
+const CO_COROUTINE: i64 = 0x80;
+const CO_ASYNC_GENERATOR: i64 = 0x200;
+
 pub(crate) static COROUTINE: Builtin = Builtin(AtomicUsize::new(0));
 pub(crate) static FUNCTION: Builtin = Builtin(AtomicUsize::new(0));
 pub(crate) static METHOD: Builtin = Builtin(AtomicUsize::new(0));
+static PARTIAL: Builtin = Builtin(AtomicUsize::new(0));
 
 /// The address of a built-in type that the stable ABI does not export.
 pub(crate) struct Builtin(AtomicUsize);
@@ -32,6 +36,7 @@ pub(super) fn init(py: Python<'_>) -> PyResult<()> {
     {
         builtin.0.store(types.getattr(name)?.as_ptr().addr(), Relaxed);
     }
+    PARTIAL.0.store(py.import("functools")?.getattr("partial")?.as_ptr().addr(), Relaxed);
     Ok(())
 }
 
@@ -65,8 +70,6 @@ pub(crate) fn call_method<'py>(
 /// Whether the running Python function is an async generator.
 #[inline]
 pub(crate) fn is_in_async_generator(py: Python<'_>) -> Fallible<bool> {
-    const CO_ASYNC_GENERATOR: i64 = 0x200;
-
     // SAFETY: the thread is attached. The frame is borrowed or NULL, and its code is a new reference.
     let code = unsafe {
         let frame = ffi::PyEval_GetFrame();
@@ -76,6 +79,31 @@ pub(crate) fn is_in_async_generator(py: Python<'_>) -> Fallible<bool> {
         Bound::from_owned_ptr(py, ffi::PyFrame_GetCode(frame).cast())
     };
     Ok(code.getattr(intern!(py, "co_flags"))?.extract::<i64>()? & CO_ASYNC_GENERATOR != 0)
+}
+
+/// Whether `function` is an `async def`, or a method or a `partial` of one. Unlike `inspect`, this runs no
+/// Python code, in which a signal handler could raise.
+pub(crate) fn is_async(function: &Object<'_>) -> PyResult<bool> {
+    let py = function.py();
+    if FUNCTION.is_type_of(function) {
+        let flags = function.getattr(intern!(py, "__code__"))?.getattr(intern!(py, "co_flags"))?;
+        Ok(flags.extract::<i64>()? & (CO_COROUTINE | CO_ASYNC_GENERATOR) != 0)
+    } else if METHOD.is_type_of(function) {
+        is_async(&function.getattr(intern!(py, "__func__"))?)
+    } else {
+        Ok(PARTIAL.is_type_of(function) && is_async(&function.getattr(intern!(py, "func"))?)?)
+    }
+}
+
+/// Runs `work` with no exception set, as a finalizer has to, and then sets any that was.
+pub(crate) fn apart_from_exception(_: Python<'_>, work: impl FnOnce()) {
+    let [mut kind, mut value, mut traceback] = [ptr::null_mut(); 3];
+    // SAFETY: the thread is attached, and the second call takes the references that the first gave.
+    unsafe {
+        ffi::PyErr_Fetch(&mut kind, &mut value, &mut traceback);
+        work();
+        ffi::PyErr_Restore(kind, value, traceback);
+    }
 }
 
 /// Whether one reference is all that there is to `object`.

@@ -49,6 +49,12 @@ pub(crate) fn is_known_as_main() -> bool {
     IS_MAIN.get() == Some(true)
 }
 
+/// Whether the interpreter knows the calling thread, which need not be attached.
+pub(crate) fn is_pythons() -> bool {
+    // SAFETY: any thread may ask at any time.
+    unsafe { !pyo3::ffi::PyGILState_GetThisThreadState().is_null() }
+}
+
 /// Whether the calling thread is the only one that the interpreter has.
 pub(crate) fn is_alone(py: Python<'_>) -> PyResult<bool> {
     Ok(py.import("sys")?.call_method0("_current_frames")?.len()? == 1)

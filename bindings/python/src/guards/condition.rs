@@ -16,16 +16,24 @@ pub(crate) struct Condition {
     pub(crate) goal: Goal,
     /// The offset, if the key is a [`Field`].
     pub(crate) field: Option<usize>,
+    /// It fails if the guard is false, and does not wait for that.
+    pub(crate) only_if: bool,
 }
 
 impl Condition {
-    pub(crate) const ALWAYS: Self = Self { function: None, goal: Goal::Always, field: None };
+    pub(crate) const ALWAYS: Self =
+        Self { function: None, goal: Goal::Always, field: None, only_if: false };
 
     #[inline]
     pub(crate) fn guard(guard: Option<&Object<'_>>) -> Fallible<Self> {
         let Some(guard) = guard else { return Ok(Self::ALWAYS) };
         callable(guard, "guard")?;
-        Ok(Self { function: Some(guard.clone().unbind()), goal: Goal::True, field: None })
+        Ok(Self {
+            function: Some(guard.clone().unbind()),
+            goal: Goal::True,
+            field: None,
+            only_if: false,
+        })
     }
 
     pub(crate) fn key(
@@ -38,7 +46,7 @@ impl Condition {
         let goal = Goal::Key(relation, integer(target, "the target")?);
         let field = key.cast::<Field>().ok().map(|field| field.get().offset);
         field.iter().try_for_each(|&offset| field::check_fit(offset, region))?;
-        Ok(Self { function: Some(key.clone().unbind()), goal, field })
+        Ok(Self { function: Some(key.clone().unbind()), goal, field, only_if: false })
     }
 
     /// Call before handing the wait to a coroutine. That may run in another task, where the function
@@ -84,6 +92,16 @@ pub(crate) fn callable(value: &Object<'_>, role: &str) -> Fallible<()> {
         ))
     }
     if value.is_callable() { Ok(()) } else { Err(refuse(value, role).into()) }
+}
+
+/// [`callable`], for a caller who would not hear that it had returned a coroutine.
+pub(crate) fn plain_function(value: &Object<'_>, role: &str) -> Fallible<()> {
+    callable(value, role)?;
+    if calls::is_async(value)? {
+        let why = format!("nothing would await the {role}: write it with `def`, not `async def`");
+        return Err(PyTypeError::new_err(why).into());
+    }
+    Ok(())
 }
 
 /// What a guard or a body is given: one region's state, or a tuple with that of each of several.

@@ -4,5 +4,5 @@ mod condition;
 mod field;
 mod identity;
 
-pub(crate) use self::condition::{Condition, call, callable, is_true};
+pub(crate) use self::condition::{Condition, call, callable, is_true, plain_function};
 pub(crate) use self::field::Field;

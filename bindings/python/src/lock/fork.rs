@@ -9,6 +9,7 @@ use pyo3::types::IntoPyDict;
 use whenlock::raw::{RawRegion, RawToken};
 
 use super::holds::Held;
+use super::posts;
 use super::registry::{REGIONS, TOKENS};
 use super::state::LOCKS;
 use crate::callers::Caller;
@@ -57,4 +58,6 @@ unsafe fn after_fork(py: Python<'_>) {
         }
         RawToken::after_fork(families.iter().copied());
     }
+    // SAFETY: the regions have been cleared above.
+    unsafe { posts::after_fork(py) };
 }

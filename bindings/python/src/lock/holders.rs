@@ -1,6 +1,7 @@
 //! Whether the caller is inside, what it may do there, and how its block ends.
 
 use std::cell::Cell;
+use std::sync::atomic::Ordering::Relaxed;
 
 use pyo3::exceptions::{PyRuntimeError, PyTypeError};
 use pyo3::prelude::*;
@@ -142,7 +143,9 @@ impl Lock {
     pub(crate) fn set_state(&self, state: Object<'_>) -> Fallible<()> {
         let refusal = match self.callers_hold(state.py())? {
             None => errors::not_held("the state can be replaced"),
-            Some((_, Role::Proxy)) => PyRuntimeError::new_err("a guard must not change the state"),
+            Some((_, Role::Proxy)) if !self.is_in_post.load(Relaxed) => {
+                PyRuntimeError::new_err("a guard must not change the state")
+            }
             Some((Mode::Read, _)) => {
                 PyRuntimeError::new_err("a reader must not change the state: use when()")
             }

@@ -10,6 +10,7 @@
 //! |---|---|
 //! | `blocking` | `with`, `run` and `wait`, for a thread or a greenlet |
 //! | `waiter` | the wait of a task or a greenlet, in steps |
+//! | `posts` | the bodies that nobody waits for |
 //! | `call`, `request` | what a call asks for, and what it makes of the core's answer |
 //! | `holders` | whether the caller is inside, and how its block ends |
 //! | `state` | the [`Lock`] itself |
@@ -26,6 +27,7 @@ mod holders;
 mod holds;
 mod late_exits;
 mod memory;
+mod posts;
 mod registry;
 mod request;
 mod state;

@@ -154,6 +154,11 @@ unsafe impl<L: Deref<Target = [Arc<Lock>]>, C: Borrow<Condition>> Request for Py
         self.locks[self.only?].memory.shared_field(offset)
     }
 
+    #[inline]
+    fn only_if(&self) -> bool {
+        self.condition.borrow().only_if
+    }
+
     fn label(&self) -> usize {
         self.condition.borrow().function.as_ref().map_or(0, |function| function.as_ptr() as usize)
     }

@@ -3,6 +3,7 @@
 use std::cell::{Cell, UnsafeCell};
 use std::ffi::c_void;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use pyo3::prelude::*;
 use pyo3::{PyTraverseError, PyVisit};
@@ -21,7 +22,7 @@ pub(super) static LOCKS: Registry<Lock> = Registry::new();
 
 thread_local! {
     /// What an invariant raised, from its call until the exit that called it returns.
-    static RAISED: Cell<Option<PyErr>> = const { Cell::new(None) };
+    pub(super) static RAISED: Cell<Option<PyErr>> = const { Cell::new(None) };
 }
 
 pub(crate) struct Lock {
@@ -30,6 +31,8 @@ pub(crate) struct Lock {
     /// If the region is shared. Its `state` is then the read-only view that guards get copies of.
     pub(super) views: Option<Views>,
     pub(super) holds: Holds,
+    /// The core takes a posted body for a proxy, as it does a guard. Relaxed: only the holder uses it.
+    pub(super) is_in_post: AtomicBool,
     invariant: Option<Kept>,
     /// What keeps an adopted region alive. These are dropped after `memory`.
     owners: Vec<Kept>,
@@ -42,7 +45,9 @@ unsafe impl Sync for Lock {}
 impl Lock {
     fn over(memory: Memory, state: Object<'_>, complete: impl FnOnce(&mut Self)) -> Arc<Self> {
         let (state, holds) = (UnsafeCell::new(state.into()), Holds::default());
-        let mut lock = Self { memory, state, views: None, holds, invariant: None, owners: vec![] };
+        let (is_in_post, owners) = (false.into(), vec![]);
+        let mut lock =
+            Self { memory, state, views: None, holds, is_in_post, invariant: None, owners };
         complete(&mut lock);
         let lock = Arc::new(lock);
         // SAFETY: it never moves again, and `drop` removes it first of all.
@@ -88,6 +93,12 @@ impl Lock {
     pub(crate) fn shared(memory: Memory, bytes: Object<'_>) -> PyResult<Arc<Self>> {
         let read_only = bytes.call_method0("toreadonly")?;
         Ok(Self::over(memory, read_only, |lock| lock.views = Some(Views::new(bytes))))
+    }
+
+    /// Like a leaver, it may test the waiters' guards and run posts.
+    pub(crate) fn close_and_drain(&self, py: Python<'_>) -> Fallible<()> {
+        self.memory.close_and_drain(&Thread::new(py));
+        host::check_interruption()
     }
 
     /// Whether tasks and greenlets can wait for it.
