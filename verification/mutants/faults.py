@@ -464,8 +464,8 @@ FAULTS = {
         "engines/rem/gates.rs",
         "gate != Gate::M && ",
         "false && ",
-        "suite",
-        "take_what_is_left_and_the_rest_hear_of_the_close::rem",
+        "loom",
+        "draining_against_a_waiter",
     ),
     "ordered: a first look trusts its tests": (
         "raw/several.rs",
@@ -486,7 +486,7 @@ FAULTS = {
         "if claims {",
         "if false {",
         "suite",
-        "a_late_arm_is_served",
+        "each_test_is_followed_by_a_body",
     ),
     "enter-if: an arm waits for its guard": (
         "call/request.rs",

@@ -9,6 +9,8 @@ use crate::by_hand::Task;
 use crate::support::{is_idle, until, waiter, watched};
 
 type Queue = Region<u32>;
+type Way = fn(&Queue) -> Result<(), Error>;
+type Guard<'a> = &'a (dyn Fn(&u32) -> bool + Sync);
 
 fn has_item(items: &u32) -> bool {
     *items > 0
@@ -42,7 +44,7 @@ fn only_a_call_that_would_wait_for_its_guard_fails(engine: Engine) {
 
 on_both_engines!(waiters_of_every_kind_take_what_is_left_and_the_rest_hear_of_the_close);
 fn waiters_of_every_kind_take_what_is_left_and_the_rest_hear_of_the_close(engine: Engine) {
-    let ways: [fn(&Queue) -> Result<(), Error>; 7] = [
+    let ways: [Way; 7] = [
         take,
         |queue| queue.delegate(has_item, |items| *items -= 1),
         |queue| queue.when_at_least(|items| (*items).into(), 1).map(|mut items| *items -= 1),
@@ -129,7 +131,7 @@ fn an_item_that_was_posted_before_the_close_is_still_taken() {
 
 #[test]
 fn an_item_that_is_posted_during_a_test_of_the_guard_is_still_taken() {
-    let ways: [fn(&Queue, &(dyn Fn(&u32) -> bool + Sync)) -> bool; 3] = [
+    let ways: [fn(&Queue, Guard<'_>) -> bool; 3] = [
         |queue, guard| queue.when(guard).is_ok(),
         |queue, guard| when_all((queue,), guard).is_ok(),
         |queue, guard| choose([Arm::new(queue, guard, |_| ())], Options::new()).is_ok(),

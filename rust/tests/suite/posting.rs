@@ -149,13 +149,14 @@ fn post_behind_a_task(log: &Log) -> (Task<'_, Result<(), Error>>, Arc<AtomicBool
 
 #[test]
 fn a_post_behind_a_task_runs_however_that_task_ends() {
-    for ending in ["enters", "is dropped", "is closed out"] {
+    for ending in ["enters", "is dropped", "is closed out", "is closed out, and dropped"] {
         let log = Log::fair(String::new());
         let (mut task, has_run) = post_behind_a_task(&log);
         match ending {
             "enters" => assert_eq!(task.run(), Some(Ok(()))),
             "is closed out" => (log.close(), assert_eq!(task.run(), Some(Err(Error::Closed)))).1,
-            _ => {}
+            "is dropped" => {}
+            _ => log.close(),
         }
         drop(task);
         assert!(has_run.load(SeqCst) && is_idle(&log), "the task {ending}");

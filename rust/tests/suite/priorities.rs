@@ -8,7 +8,7 @@ use futures_executor::block_on;
 use whenlock::{Arm, Condition, Engine, Error, Options, Region, choose, choose_async};
 
 use crate::by_hand::Task;
-use crate::support::{hogs, is_idle, until, waiter, watched};
+use crate::support::{SHORT, hogs, is_idle, until, waiter, watched};
 
 const ORDERED: Options<'static> = Options::new().ordered();
 
@@ -128,6 +128,19 @@ fn a_late_arm_is_served_though_every_region_is_busy(engine: Engine) {
         done.store(true, SeqCst);
     });
     assert!(queues.iter().all(is_idle));
+}
+
+on_both_engines!(a_late_arm_is_served_though_each_test_is_followed_by_a_body_in_the_other_region);
+fn a_late_arm_is_served_though_each_test_is_followed_by_a_body_in_the_other_region(engine: Engine) {
+    let [urgent, normal] = &[0, 1].map(|items| Queue::with_engine(items, engine));
+    let chooser = thread::current().id();
+    let arms = [(urgent, normal), (normal, urgent)].map(|(own, other)| {
+        let disturb = move || thread::scope(|it| _ = it.spawn(|| other.enter_for(SHORT).is_ok()));
+        let guard =
+            move |items: &u32| ((thread::current().id() == chooser).then(disturb), *items > 0).1;
+        Arm::new(own, guard, |_| ())
+    });
+    assert_eq!(choose(arms, ORDERED), Ok((1, ())));
 }
 
 on_both_engines!(enter_if_arms_wait_for_their_regions_and_not_for_their_guards);
