@@ -167,6 +167,7 @@ impl Any {
         let claims = priority.has_lost;
         arms.iter_mut().for_each(|arm| arm.leave_line(cx));
         if claims {
+            arms[index].seniority.losses = arms[index].seniority.losses.saturating_add(1);
             _ = arms[index].at_place(cx, |place, call, hold| place.claim(call, false, hold));
         }
         arms[index].let_go(cx);
