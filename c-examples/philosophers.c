@@ -10,6 +10,7 @@ static whenlock_t table = WHENLOCK_INIT;
 static struct philosopher {
     bool *left_fork_taken, *right_fork_taken;
     int meals;
+    whenlock_post_t room;
     pthread_t thread;
 } philosophers[SEATS];
 
@@ -33,7 +34,7 @@ static void *dine(void *ctx) {
     while (me->meals < MEALS) {
         whenlock_when(&table, forks_free, pick_up, me);
         me->meals++; /* outside the region: others may eat too */
-        whenlock_when(&table, NULL, put_down, me);
+        whenlock_post(&table, &me->room, put_down, me); /* it runs before the next pick_up */
     }
     return NULL;
 }

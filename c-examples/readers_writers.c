@@ -27,7 +27,7 @@ static void *read_books(void *torn_reads) {
     for (int i = 0; i < ROUNDS; i++) {
         whenlock_when(&region, no_writer, start_reading, NULL);
         *(int *)torn_reads += debit != credit;
-        whenlock_when(&region, NULL, stop_reading, NULL);
+        whenlock_post(&region, NULL, stop_reading, NULL);
     }
     return NULL;
 }
@@ -37,7 +37,7 @@ static void *write_books(void *unused) {
         whenlock_when(&region, no_writer, start_writing, NULL);
         debit++;
         credit++;
-        whenlock_when(&region, NULL, stop_writing, NULL);
+        whenlock_post(&region, NULL, stop_writing, NULL);
     }
     return unused;
 }

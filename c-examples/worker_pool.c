@@ -1,4 +1,4 @@
-/* A worker pool with a clean shutdown: wait until the queue is drained, then close the region. */
+/* A worker pool with a clean shutdown: the workers finish the queue, and then find the region closed. */
 #include <pthread.h>
 #include <stdio.h>
 #include <whenlock.h>
@@ -19,7 +19,6 @@ struct worker {
 
 static bool has_job(void *pool) { return ((struct pool *)pool)->queued > 0; }
 static bool has_room(void *pool) { return ((struct pool *)pool)->queued < CAPACITY; }
-static bool drained(void *pool) { return !has_job(pool); }
 
 static void *work(void *ctx) {
     struct worker *me = ctx;
@@ -46,9 +45,7 @@ int main(void) {
         whenlock_leave(&pool.region);
     }
 
-    if (whenlock_enter(&pool.region, drained, &pool) != WHENLOCK_OK) return 1;
-    whenlock_close(&pool.region);
-    whenlock_leave(&pool.region);
+    whenlock_close_and_drain(&pool.region);
 
     long sum = 0;
     for (int i = 0; i < WORKERS; i++) {

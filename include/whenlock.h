@@ -11,15 +11,16 @@
  *   - If no body runs and some waiter's guard is true, a body starts.
  *   - A waiter whose guard keeps becoming true gets in, however busy the region is. On
  *     WHENLOCK_REM the guard has to stay true. WHENLOCK_FAIR gives a strict order.
- *   - WHENLOCK_OK and WHENLOCK_INVARIANT mean that the body ran once. Any other status means that
- *     it did not run.
+ *   - WHENLOCK_OK and WHENLOCK_INVARIANT mean that the body ran once, or for a post that it will.
+ *     Any other status means that it did not run.
  *   - No entry changes errno or is a cancellation point, and no signal ends it early. None on a
  *     single region allocates.
  *   - The last user may free a region as soon as its own call returns.
  *
  * Your side
  *   - A guard has no side effects. It reads only the region's state, and values that stay fixed
- *     while it waits. It may run many times, and on any thread that is using the region.
+ *     while it waits. It may run many times, and on any thread that is using the region, whose
+ *     thread-locals it then sees.
  *   - Callbacks must return: no longjmp, exception, pthread_exit or cancellation out of one. Code
  *     that needs those goes between whenlock_enter and whenlock_leave.
  *   - Do not copy or move a region that is in use, or use one from a signal handler.
@@ -110,6 +111,9 @@
 
 /** Initialises a whenlock_token_t with no parent and no deadline. So does filling it with zero bytes. */
 #define WHENLOCK_TOKEN_INIT {{0}}
+
+/** Initialises a whenlock_post_t. So does filling it with zero bytes. */
+#define WHENLOCK_POST_INIT {{0}}
 
 /* Private. A cast to void has to silence the warning, which rules out GCC's warn_unused_result. */
 #if defined __clang__
@@ -202,6 +206,12 @@
  * destroyed. Anybody else waits for it only as for a waiter without this flag.
  */
 #define WHENLOCK_QUEUED 64
+
+/**
+ * For whenlock_choose and whenlock_choose_among: take the first arm whose guard is true, though that
+ * may starve the later ones. Other calls ignore it.
+ */
+#define WHENLOCK_ORDERED 512
 
 /**
  * How many regions, or arms, one call can name.
@@ -371,8 +381,8 @@ typedef struct whenlock_options {
      */
     uint32_t relation;
     /**
-     * Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD, WHENLOCK_NESTED and
-     * WHENLOCK_QUEUED.
+     * Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD, WHENLOCK_NESTED,
+     * WHENLOCK_QUEUED and WHENLOCK_ORDERED.
      */
     uint32_t flags;
     /**
@@ -487,6 +497,14 @@ typedef struct whenlock_info {
 } whenlock_info;
 
 /**
+ * Room for one call of whenlock_post. Start it as WHENLOCK_POST_INIT or as zero bytes. Its contents
+ * are private, and it needs no destroying.
+ */
+typedef struct WHENLOCK_ALIGNED(8) whenlock_post_t {
+    uint64_t opaque[12];
+} whenlock_post_t;
+
+/**
  * One alternative of whenlock_choose_among.
  */
 typedef struct whenlock_region_arm {
@@ -507,8 +525,8 @@ typedef struct whenlock_region_arm {
      */
     void *ctx;
     /**
-     * NULL, or options that give the arm a key, a field, a `guard_ctx` or WHENLOCK_SAME_GUARD. Time
-     * limits, tokens and other flags belong to the whole call.
+     * NULL, or options that give the arm a key, a field, a `guard_ctx`, WHENLOCK_SAME_GUARD or
+     * WHENLOCK_ONLY_IF. Time limits, tokens and other flags belong to the whole call.
      */
     const struct whenlock_options *options;
 } whenlock_region_arm;
@@ -656,7 +674,8 @@ enum whenlock_status whenlock_leave(struct whenlock_t *region);
 /**
  * Waits until the guard of one of `count` arms is true, and runs exactly that arm's body. It first
  * stores the arm's index in `*chosen`, unless that is NULL. Where several guards are true, none is
- * starved. `options` may be NULL, and must have no key or field.
+ * starved, unless the call has WHENLOCK_ORDERED. `options` may be NULL,
+ * and must have no key or field.
  */
 WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_choose(struct whenlock_t *region,
@@ -703,6 +722,13 @@ enum whenlock_status whenlock_init(struct whenlock_t *region, uint32_t flags);
 enum whenlock_status whenlock_close(struct whenlock_t *region);
 
 /**
+ * Closes the region so that what is in it can still be taken. From now on a call whose guard is true
+ * enters, and one that would have to wait for its guard fails with WHENLOCK_CLOSED. A later
+ * whenlock_close fails them all.
+ */
+enum whenlock_status whenlock_close_and_drain(struct whenlock_t *region);
+
+/**
  * Ends a region's life. If it is held or waited for, this returns WHENLOCK_BUSY and leaves it
  * usable. After WHENLOCK_OK its memory may be freed, provided that no new call is on its way, and
  * until then it acts as a closed region.
@@ -710,6 +736,25 @@ enum whenlock_status whenlock_close(struct whenlock_t *region);
  * Only a configured region and a shared one's handle have anything to free. Others may skip this.
  */
 enum whenlock_status whenlock_destroy(struct whenlock_t *region);
+
+/**
+ * Runs `body(ctx)` inside the region, and never waits. It is the way to give something back: it works
+ * from inside, beside readers and after whenlock_close. WHENLOCK_OK means that the body has run or will.
+ *
+ * If the region is free, the body runs now. Otherwise whoever is inside runs it on the way out, so the
+ * rules for a delegated body apply, and `ctx` must last until then. A thread's posts run in order, and
+ * before its next entry. If one breaks the region's invariant, that is reported on stderr.
+ *
+ * `room` belongs to the region until the body starts, and posting it again before that gives
+ * WHENLOCK_BUSY. The body may free it or post it again, and so may the poster once it has next entered.
+ * If `room` is NULL the library allocates one, and returns WHENLOCK_SYSTEM if it cannot.
+ *
+ * It returns WHENLOCK_UNSUPPORTED for WHENLOCK_REM or a shared region.
+ */
+enum whenlock_status whenlock_post(struct whenlock_t *region,
+                                   struct whenlock_post_t *room,
+                                   whenlock_body_fn body,
+                                   void *ctx);
 
 /**
  * Waits until `guard(ctx)` is true of all `count` regions, runs `body(ctx)` inside them all, and
@@ -750,10 +795,12 @@ enum whenlock_status whenlock_leave_all(struct whenlock_t *const *regions, size_
 /**
  * Waits until the guard of one of `count` arms is true in that arm's region, and runs exactly that
  * arm's body, holding only that region. It first stores the arm's index in `*chosen`, unless that is
- * NULL. Where several arms are ready, none is starved. `options` may be NULL, and must have no key,
- * field or `guard_ctx`. The arms must not change until a body starts.
+ * NULL. Where several arms are ready, none is starved, unless the call has WHENLOCK_ORDERED. `options`
+ * may be NULL, and must have no key, field or `guard_ctx`.
+ * The arms must not change until a body starts.
  *
- * A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. Otherwise it
+ * A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. So does an arm
+ * with WHENLOCK_ONLY_IF whose guard is false, and the status is then WHENLOCK_GUARD_FALSE. Otherwise it
  * fails as whenlock_when_all does.
  */
 WHENLOCK_MUST_USE

@@ -6,7 +6,7 @@
 //     held->pop_front();
 //
 // whenlock.h has the promises, and the rules for guards. No way into a single region allocates,
-// except to throw. This is the only header to include. It brings in its parts, which are listed at
+// except to post or to throw. This is the only header to include. It brings in its parts, which are listed at
 // its end. Read whenlock_region.hpp first, or whenlock_mutex.hpp if your state already has a mutex.
 //
 // A call that cannot enter does not throw. It returns a `held` or a `result` that converts to false,
@@ -85,9 +85,11 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 // linker cannot put one in place of the other.
 #ifdef __GNUC__
 #define WHENLOCK_REVISED [[gnu::abi_tag("v2")]]
+#define WHENLOCK_REVISED_AGAIN [[gnu::abi_tag("v3")]]
 #define WHENLOCK_SELDOM [[gnu::cold, gnu::noinline]]  // handles a failure, and would bloat its callers
 #else
 #define WHENLOCK_REVISED
+#define WHENLOCK_REVISED_AGAIN
 #define WHENLOCK_SELDOM
 #endif
 
@@ -129,6 +131,7 @@ extern "C" __declspec(dllimport) void *__stdcall RtlPcToFileHeader(void *, void 
 #undef WHENLOCK_BORROWS
 #undef WHENLOCK_FLAVOUR
 #undef WHENLOCK_REVISED
+#undef WHENLOCK_REVISED_AGAIN
 #undef WHENLOCK_SEES_EXIT
 #undef WHENLOCK_SEE_THROUGH
 #undef WHENLOCK_SELDOM

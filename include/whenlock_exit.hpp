@@ -150,6 +150,36 @@ private:
     static inline thread_local bool is_closer_ = false, is_late_ = false;
 };
 
+// The regions whose states exit() destroys. Closing keeps entries away from those, but not posts.
+class graveyard {
+public:
+    // It is itself a post, so that those which are pending still run.
+    static void add(whenlock_t *region) noexcept {
+        whenlock_body_fn bury = [](void *dead) {
+            grave *made = lists(dead) ? nullptr : new (std::nothrow) grave{dead, newest_};
+            while (made && !newest_.compare_exchange_weak(made->next, made)) continue;
+        };
+        whenlock_post(region, nullptr, bury, region);
+    }
+
+    // An open region at a listed address is a new one.
+    static bool has(const whenlock_t *region) noexcept { return lists(region) && inspect(region).closed; }
+
+private:
+    struct grave {
+        const void *region;
+        grave *next;
+    };
+
+    static bool lists(const void *region) noexcept {
+        grave *at = newest_;
+        while (at && at->region != region) at = at->next;
+        return at != nullptr;
+    }
+
+    static inline std::atomic<grave *> newest_{nullptr};
+};
+
 }  // namespace detail
 }  // namespace whenlock
 

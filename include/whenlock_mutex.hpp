@@ -125,6 +125,12 @@ public:
         return step_out(condition, limits);
     }
 
+    // Runs `body()` with the mutex held, and never waits. It is as region::post.
+    template <class Body, auto send = detail::post<Body>>
+    void post(Body body) {
+        send(&region_, std::move(body));
+    }
+
     // Aborts unless this thread holds the mutex alone, or is running one of its guards. It takes no lock.
     WHENLOCK_ANALYSIS(assert_capability()) void assert_held() const noexcept {
         whenlock_info info = detail::inspect(&region_);

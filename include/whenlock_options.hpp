@@ -50,6 +50,7 @@ whenlock_status until(std::chrono::time_point<Clock, Duration> time, Attempt att
 }
 
 struct only_if {};
+struct ordered {};
 struct queued {};
 struct nested {
     constexpr explicit nested(bool marks) noexcept : flag(marks ? WHENLOCK_NESTED : 0) {}
@@ -78,6 +79,9 @@ inline constexpr detail::only_if only_if{};
 
 // An option: this thread means to wait for a guard while it holds another region. See WHENLOCK_NESTED.
 inline constexpr detail::nested nested{true};
+
+// An option for a choice: take the first arm whose guard is true. See WHENLOCK_ORDERED.
+inline constexpr detail::ordered ordered{};
 
 // An option for a `waiter`: see WHENLOCK_QUEUED.
 inline constexpr detail::queued queued{};
@@ -151,6 +155,7 @@ class options {
     static void set(options &self, cancel_token &token) { self.native_.token = token.native_handle(); }
     static void set(options &self, detail::only_if) { self.native_.flags |= WHENLOCK_ONLY_IF; }
     static void set(options &self, detail::nested mark) { self.native_.flags |= mark.flag; }
+    static void set(options &self, detail::ordered) { self.native_.flags |= WHENLOCK_ORDERED; }
     static void set(options &self, detail::queued) { self.native_.flags |= WHENLOCK_QUEUED; }
 #ifdef __cpp_lib_jthread
     static void set(options &self, std::stop_token stop) { self.stop_ = std::move(stop); }

@@ -52,6 +52,24 @@ inline whenlock_status share(whenlock_t *region) noexcept {
     return whenlock_enter_with(region, nullptr, nullptr, &reading);
 }
 
+// Posts `body(state...)`, with the body and its room in one allocation.
+template <class Body, class... State>
+void post(whenlock_t *region, Body body, State &...state) {
+    struct letter {
+        whenlock_post_t room;
+        whenlock_t *region;
+        Body body;
+        std::tuple<State &...> state;
+    };
+    whenlock_body_fn run = [](void *ctx) noexcept {
+        std::unique_ptr<letter> self(static_cast<letter *>(ctx));
+        if (!graveyard::has(self->region)) (void)std::apply(std::move(self->body), self->state);
+    };
+    if (graveyard::has(region)) return;
+    auto *made = new letter{{}, region, std::move(body), {state...}};
+    if (auto status = whenlock_post(region, &made->room, run, made)) delete made, fail(status);
+}
+
 // One call's condition, as callbacks.
 template <class T, class Condition>
 class request : public exception_slot {
@@ -283,9 +301,11 @@ public:
     region &operator=(const region &) = delete;
     // Destroying a region that is in use aborts, unless it is static and the process exits. Other threads
     // can go on calling it then, so its state is destroyed only if they can be kept out.
-    WHENLOCK_REVISED ~region() noexcept(std::is_nothrow_destructible_v<T>) {
+    WHENLOCK_REVISED_AGAIN ~region() noexcept(std::is_nothrow_destructible_v<T>) {
         if (detail::ends_with_process(this)) {
-            if (std::is_trivially_destructible_v<T> || !detail::closing_time::close(&region_)) return;
+            if (std::is_trivially_destructible_v<T>) return;
+            detail::graveyard::add(&region_);
+            if (!detail::closing_time::close(&region_)) return;
         } else if (auto status = whenlock_destroy(&region_)) {
             detail::die(status);
         }
@@ -343,8 +363,16 @@ public:
         return conclude(request, std::move(request.out));
     }
 
+    // Runs `body(state)` now or on a leaver's thread, and never waits. See whenlock_post. The body is moved to
+    // the heap and is destroyed inside the region, so it must not be the region's last owner. An exception that
+    // leaves it calls std::terminate. On engine::rem this throws whenlock::error. Leave `send` out.
+    template <class Body, auto send = detail::post<Body, T>>
+    void post(Body body) {
+        send(&region_, std::move(body), state_);
+    }
+
     // Waits until the guard of one of the pairs is true, runs that body on this thread, and gives a
-    // `result` with its index. Where several guards are true, none is starved.
+    // `result` with its index. Where several guards are true, none is starved, unless the call is `ordered`.
     //
     //     jobs.choose(std::tuple{std::pair{has_urgent, take_urgent}, std::pair{has_any, take_any}});
     template <class... Guards, class... Bodies>
@@ -375,6 +403,9 @@ public:
 
     // Fails present and future waiters with WHENLOCK_CLOSED. A running body finishes.
     void close() noexcept { whenlock_close(&region_); }
+
+    // Fails only the calls that would have to wait for their guards, so that what is left can be taken.
+    void close_and_drain() noexcept { whenlock_close_and_drain(&region_); }
 
     whenlock_info inspect() const noexcept { return detail::inspect(&region_); }
 

@@ -11,12 +11,38 @@
 
 namespace whenlock {
 
+namespace detail {
+
+// Marks the condition of an arm that does not wait for it.
+template <class Condition>
+struct tried {
+    Condition condition;
+};
+
+template <class Condition>
+Condition &unmarked(Condition &condition) noexcept {
+    return condition;
+}
+template <class Condition>
+Condition &unmarked(tried<Condition> &marked) noexcept {
+    return marked.condition;
+}
+template <class Condition>
+using unmarked_t = std::remove_reference_t<decltype(detail::unmarked(std::declval<Condition &>()))>;
+
+}  // namespace detail
+
 // One alternative of choose(): `whenlock::arm{jobs, has_job, take_job}`.
 template <class T, class Condition, class Body>
 struct arm {
     region<T> &where;
     Condition condition;
     Body body;
+
+    // An arm that waits for its region but not for its condition. If that is false it drops out, and once
+    // all have, the choice fails with WHENLOCK_GUARD_FALSE.
+    [[nodiscard]] arm<T, detail::tried<Condition>, Body> only_if() && { return {where, {std::move(condition)}, std::move(body)}; }
+    [[nodiscard]] arm<T, detail::tried<Condition>, Body> only_if() const & { return {where, {condition}, body}; }
 };
 template <class T, class Condition, class Body>
 arm(region<T> &, Condition, Body) -> arm<T, Condition, Body>;
@@ -196,9 +222,11 @@ auto enter_all(const Regions &regions, const Seen &seen, Guard &guard, const opt
 // An arm's condition, as callbacks. Leavers of different regions test arms at the same time, so each
 // has a place of its own for an exception.
 template <class T, class Condition, class Body>
-class candidate : public request<T, Condition> {
+class candidate : public request<T, unmarked_t<Condition>> {
+    using base = request<T, unmarked_t<Condition>>;
+
 public:
-    explicit candidate(arm<T, Condition, Body> &of) : request<T, Condition>(access::state(of.where), of.condition), arm_(of) {}
+    explicit candidate(arm<T, Condition, Body> &of) : base(access::state(of.where), detail::unmarked(of.condition)), arm_(of) {}
 
     // It must not move after this.
     whenlock_region_arm native(whenlock_body_fn body, void *ctx) {
@@ -206,7 +234,8 @@ public:
         this->submit({}, [&](whenlock_guard_fn guard, whenlock_options &prepared) {
             return made.guard = guard, native_ = prepared, WHENLOCK_OK;
         });
-        if (made.guard) native_.guard_ctx = static_cast<request<T, Condition> *>(this);
+        if (made.guard) native_.guard_ctx = static_cast<base *>(this);
+        if (!std::is_same_v<Condition, unmarked_t<Condition>>) native_.flags |= WHENLOCK_ONLY_IF;
         return made;
     }
 

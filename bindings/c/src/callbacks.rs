@@ -114,6 +114,54 @@ unsafe impl Request for Condition {
     }
 }
 
+/// The methods of a request that adds something to its `condition`.
+macro_rules! as_its_condition {
+    () => {
+        fn predicate(&self) -> Option<Predicate> {
+            self.condition.predicate()
+        }
+
+        fn field(&self) -> Option<NonNull<i64>> {
+            self.condition.field()
+        }
+
+        fn label(&self) -> usize {
+            self.condition.label()
+        }
+
+        #[inline]
+        fn goal(&self) -> Goal {
+            self.condition.goal()
+        }
+
+        #[inline(always)]
+        unsafe fn evaluate(&self) -> Option<i64> {
+            // SAFETY: the caller's promise.
+            unsafe { self.condition.evaluate() }
+        }
+
+        fn identity(&self) -> Identity {
+            self.condition.identity()
+        }
+    };
+}
+
+/// What one arm of a choice waits for.
+#[derive(Clone, Copy)]
+pub(crate) struct Arm {
+    pub(crate) condition: Condition,
+    pub(crate) only_if: bool,
+}
+
+// SAFETY: as for `Guard`.
+unsafe impl Request for Arm {
+    fn only_if(&self) -> bool {
+        self.only_if
+    }
+
+    as_its_condition!();
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Delegated<C> {
     pub(crate) condition: C,
@@ -127,32 +175,7 @@ unsafe impl<C: Request> Request for Delegated<C> {
         true
     }
 
-    fn predicate(&self) -> Option<Predicate> {
-        self.condition.predicate()
-    }
-
-    fn field(&self) -> Option<NonNull<i64>> {
-        self.condition.field()
-    }
-
-    fn label(&self) -> usize {
-        self.condition.label()
-    }
-
-    #[inline]
-    fn goal(&self) -> Goal {
-        self.condition.goal()
-    }
-
-    #[inline(always)]
-    unsafe fn evaluate(&self) -> Option<i64> {
-        // SAFETY: the caller's promise.
-        unsafe { self.condition.evaluate() }
-    }
-
-    fn identity(&self) -> Identity {
-        self.condition.identity()
-    }
+    as_its_condition!();
 
     #[inline]
     unsafe fn run(&self) {

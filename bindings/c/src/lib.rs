@@ -10,6 +10,7 @@ mod entry;
 mod inspection;
 mod lifecycle;
 mod options;
+mod post;
 mod several;
 mod shared;
 mod sized;

@@ -1,7 +1,7 @@
 //! Making, closing and destroying a region.
 
 use whenlock::Engine;
-use whenlock::raw::RawRegion;
+use whenlock::raw::{Native, RawRegion};
 
 use crate::status::whenlock_status::{WHENLOCK_BUSY, WHENLOCK_INVALID, WHENLOCK_UNSUPPORTED};
 use crate::status::{status_of, whenlock_status};
@@ -68,6 +68,15 @@ pub unsafe extern "C" fn whenlock_init(region: *mut whenlock_t, flags: u32) -> w
 pub unsafe extern "C" fn whenlock_close(region: *mut whenlock_t) -> whenlock_status {
     // SAFETY: the header's contract.
     status_of(|| unsafe { open(region) }.map(RawRegion::close))
+}
+
+/// Closes the region so that what is in it can still be taken. From now on a call whose guard is true
+/// enters, and one that would have to wait for its guard fails with WHENLOCK_CLOSED. A later
+/// whenlock_close fails them all.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn whenlock_close_and_drain(region: *mut whenlock_t) -> whenlock_status {
+    // SAFETY: the header's contract.
+    status_of(|| unsafe { open(region) }.map(|region| region.close_and_drain(&Native)))
 }
 
 /// Ends a region's life. If it is held or waited for, this returns WHENLOCK_BUSY and leaves it

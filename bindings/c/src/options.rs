@@ -38,8 +38,16 @@ pub const WHENLOCK_NESTED: u32 = 128;
 /// destroyed. Anybody else waits for it only as for a waiter without this flag.
 pub const WHENLOCK_QUEUED: u32 = 64;
 
-const KNOWN_FLAGS: u32 =
-    WHENLOCK_READ | WHENLOCK_ONLY_IF | WHENLOCK_SAME_GUARD | WHENLOCK_NESTED | WHENLOCK_QUEUED;
+/// For whenlock_choose and whenlock_choose_among: take the first arm whose guard is true, though that
+/// may starve the later ones. Other calls ignore it.
+pub const WHENLOCK_ORDERED: u32 = 512;
+
+const KNOWN_FLAGS: u32 = WHENLOCK_READ
+    | WHENLOCK_ONLY_IF
+    | WHENLOCK_SAME_GUARD
+    | WHENLOCK_NESTED
+    | WHENLOCK_QUEUED
+    | WHENLOCK_ORDERED;
 
 /// The options of a `_with` call. Start from WHENLOCK_OPTIONS_INIT, and set what you need. Zero
 /// bytes are not the defaults: a timeout of 0 is a try.
@@ -65,8 +73,8 @@ pub struct whenlock_options {
     /// WHENLOCK_EQUAL, WHENLOCK_NOT_EQUAL, WHENLOCK_AT_LEAST or WHENLOCK_AT_MOST with a key or a
     /// field, and 0 without.
     pub relation: u32,
-    /// Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD, WHENLOCK_NESTED and
-    /// WHENLOCK_QUEUED.
+    /// Any of WHENLOCK_READ, WHENLOCK_ONLY_IF, WHENLOCK_SAME_GUARD, WHENLOCK_NESTED,
+    /// WHENLOCK_QUEUED and WHENLOCK_ORDERED.
     pub flags: u32,
     /// The guard's argument, if it is not the call's `ctx`. Give all the workers of a pool the same
     /// one, and a leaver tests their guard once, whatever their bodies need. It must be NULL if the
@@ -168,6 +176,7 @@ pub(crate) unsafe fn parse<'a>(
         token: unsafe { token::optional(options.token) }?,
         mode: if options.flags & WHENLOCK_READ == 0 { Mode::Write } else { Mode::Read },
         only_if: options.flags & WHENLOCK_ONLY_IF != 0,
+        ordered: options.flags & WHENLOCK_ORDERED != 0,
         nested: options.flags & WHENLOCK_NESTED != 0,
         executor: if options.flags & WHENLOCK_QUEUED == 0 {
             Executor::UNKNOWN

@@ -7,7 +7,7 @@ use whenlock::raw::{
     this_thread,
 };
 
-use crate::callbacks::{Condition, Guard, whenlock_body_fn, whenlock_guard_fn};
+use crate::callbacks::{Arm, Condition, Guard, whenlock_body_fn, whenlock_guard_fn};
 use crate::entry::whenlock_leave;
 use crate::lifecycle::{open, whenlock_t};
 use crate::options::{self, whenlock_options};
@@ -133,14 +133,14 @@ pub struct whenlock_region_arm {
     pub body: whenlock_body_fn,
     /// The argument of both.
     pub ctx: *mut c_void,
-    /// NULL, or options that give the arm a key, a field, a `guard_ctx` or WHENLOCK_SAME_GUARD. Time
-    /// limits, tokens and other flags belong to the whole call.
+    /// NULL, or options that give the arm a key, a field, a `guard_ctx`, WHENLOCK_SAME_GUARD or
+    /// WHENLOCK_ONLY_IF. Time limits, tokens and other flags belong to the whole call.
     pub options: *const whenlock_options,
 }
 
 impl whenlock_region_arm {
     #[inline]
-    unsafe fn parse<'a>(&self) -> Result<(&'a RawRegion, Condition), whenlock_status> {
+    unsafe fn parse<'a>(&self) -> Result<(&'a RawRegion, Arm), whenlock_status> {
         // SAFETY: the header's contract.
         let region = unsafe { open(self.region) }?;
         let guard = Guard { guard: self.guard, ctx: self.ctx };
@@ -153,11 +153,12 @@ impl whenlock_region_arm {
                     deadline: Deadline::NEVER,
                     token: None,
                     mode: Mode::Write,
-                    only_if: false,
+                    only_if,
+                    ordered: false,
                     nested: false,
                     ..
                 },
-            ) if self.body.is_some() => Ok((region, condition)),
+            ) if self.body.is_some() => Ok((region, Arm { condition, only_if })),
             _ => Err(WHENLOCK_INVALID),
         }
     }
@@ -165,10 +166,12 @@ impl whenlock_region_arm {
 
 /// Waits until the guard of one of `count` arms is true in that arm's region, and runs exactly that
 /// arm's body, holding only that region. It first stores the arm's index in `*chosen`, unless that is
-/// NULL. Where several arms are ready, none is starved. `options` may be NULL, and must have no key,
-/// field or `guard_ctx`. The arms must not change until a body starts.
+/// NULL. Where several arms are ready, none is starved, unless the call has WHENLOCK_ORDERED. `options`
+/// may be NULL, and must have no key, field or `guard_ctx`.
+/// The arms must not change until a body starts.
 ///
-/// A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. Otherwise it
+/// A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. So does an arm
+/// with WHENLOCK_ONLY_IF whose guard is false, and the status is then WHENLOCK_GUARD_FALSE. Otherwise it
 /// fails as whenlock_when_all does.
 /// cbindgen:prefix=WHENLOCK_MUST_USE
 #[unsafe(no_mangle)]

@@ -45,6 +45,16 @@ static void no_entry_allocates(void) {
     CHECK(allocations > 0); /* starting threads does, so the count works */
 }
 
+static void a_post_allocates_only_if_it_has_no_room(void) {
+    whenlock_post_t room = WHENLOCK_POST_INIT;
+    whenlock_status expected = engine == WHENLOCK_REM ? WHENLOCK_UNSUPPORTED : WHENLOCK_OK;
+    long before = allocations;
+    CHECK(whenlock_post(&region, &room, increment, NULL) == expected);
+    CHECK(whenlock_enter(&region, NULL, NULL) == WHENLOCK_OK && whenlock_post(&region, &room, increment, NULL) == expected);
+    CHECK(whenlock_leave(&region) == WHENLOCK_OK && allocations == before);
+    CHECK(whenlock_post(&region, NULL, increment, NULL) == expected && allocations == before + 1);
+}
+
 /* From here on, any system call but _exit kills the process. */
 static void forbid_system_calls(void) {
     struct sock_filter only_exit[] = {
@@ -128,6 +138,7 @@ static void waits_that_polling_cannot_end_mostly_sleep_at_once(void) {
 
 const struct test tests[] = {
     TEST(no_entry_allocates),
+    TEST(a_post_allocates_only_if_it_has_no_room),
     TEST(an_uncontended_entry_makes_no_system_call),
     TEST(making_and_destroying_a_region_makes_no_system_call),
     TEST(a_sleeping_waiter_uses_no_cpu),

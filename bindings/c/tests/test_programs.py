@@ -31,6 +31,14 @@ def test_whose_turn_it_is(program, test):
     run(build_c_tests(program), test, "relay")
 
 
+@pytest.mark.parametrize(("program", "test"), c_tests("posts"))
+@pytest.mark.parametrize("check", ["0", "1"])
+def test_posts(program, test, check):
+    done = attempt(build_c_tests(program), test, "relay", env={**CHECKED, "WHENLOCK_CHECK": check})
+    report = 'whenlock: a posted body broke the invariant of region "stock"\n'
+    assert (done.returncode, done.stderr) == (0, report if "invariant" in test else "")
+
+
 @pytest.mark.parametrize(("program", "test"), c_tests("systems"))
 def test_shared_regions_on_other_systems(program, test):
     done = attempt(build_c_tests(program), test, "relay")

@@ -85,6 +85,15 @@ def test_nor_does_one_that_composes_regions(program, test):
     )
 
 
+@pytest.mark.parametrize("test", [test for _, test in c_tests("posts") if "room" in test])
+def test_posts_under_each_sanitizer(test):
+    for sanitizer in ("thread", "address"):
+        test_with_the_rust_code_instrumented(sanitizer, "posts", test, "relay")
+    test_a_users_sanitized_program_gets_no_false_report_from_the_ordinary_library(
+        "posts", test, "relay"
+    )
+
+
 @pytest.mark.parametrize(
     "name", ["racy", "racy_readers", pytest.param("racy_several", marks=thorough)]
 )

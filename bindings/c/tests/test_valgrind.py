@@ -34,6 +34,13 @@ def test_nor_do_several_regions_or_event_loops(detector, program, test, engine):
     test_a_correct_program_gets_no_report(detector, program, test, engine)
 
 
+@pytest.mark.parametrize(
+    "test", [test for _, test in c_tests("posts") if "_again_" in test or "waiter" in test]
+)
+def test_nor_do_posts(detector, test):
+    test_a_correct_program_gets_no_report(detector, "posts", test, "relay")
+
+
 def test_nor_does_it_in_check_mode(detector):
     command = (build_c_tests("ordered"), "regions_inside_each_other", "relay")
     done = valgrind(detector, *command, WHENLOCK_CHECK="1")

@@ -54,6 +54,19 @@ def test_whose_turn_it_is(compiler, standard, flags):
     run(program("turns", "-O0", flags, compiler=compiler, standard=standard), env=UNCHECKED)
 
 
+@pytest.mark.parametrize(
+    ("compiler", "standard", "flags"),
+    [("g++", "c++20", "-fsanitize=thread"), ("clang++", "c++17", "-fno-exceptions")],
+)
+def test_posts(compiler, standard, flags):
+    built = program("posts", "-O0", flags, compiler=compiler, standard=standard)
+    run("setarch", "-R", built)
+    misuses = {"rem": "cannot do that"} | ({"throw": "from a post"} if compiler == "g++" else {})
+    for misuse, message in misuses.items():
+        done = attempt("setarch", "-R", built, misuse)
+        assert done.returncode == -signal.SIGABRT and message in done.stderr
+
+
 @pytest.mark.parametrize(("compiler", "standard"), [("g++", "c++17"), ("clang++", "c++20")])
 def test_a_key_and_its_target_compare_as_their_types_do(compiler, standard):
     run(program("keys", "-O0", compiler=compiler, standard=standard))
