@@ -117,6 +117,7 @@ impl Occupancy {
 
     /// Marks a region that began as zero bytes, unless another release is using it.
     #[cold]
+    #[inline(never)]
     pub(crate) fn claim_for_this_layout(&self) -> bool {
         races::ignore(self);
         // A waiter of this release saw the mark before it began to wait, so the count is read first.
@@ -140,6 +141,7 @@ impl Occupancy {
     }
 
     #[cold]
+    #[inline(never)]
     fn give_serial(&self) -> u32 {
         static GIVEN: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
 

@@ -42,6 +42,7 @@ const STOP_CHECKING: usize = HELGRIND + 39;
 
 /// Makes a client request, and returns whether a tool answered it.
 #[cold]
+#[inline(never)]
 #[cfg_attr(not(any(target_arch = "x86_64", target_arch = "aarch64")), allow(unused))]
 fn ask_valgrind(request: usize, address: usize, length: usize) -> bool {
     let (arguments, mut unanswered) = ([request, address, length, 0, 0, 0], 1usize);
@@ -75,6 +76,7 @@ pub(crate) fn are_detected() -> bool {
     static ANSWER: AtomicU8 = AtomicU8::new(UNKNOWN);
 
     #[cold]
+    #[inline(never)]
     fn find_out() -> bool {
         // The question is also a request to ignore the races on its answer.
         let valgrind = ask_valgrind(STOP_CHECKING, ANSWER.as_ptr().addr(), 1);
@@ -90,6 +92,7 @@ pub(crate) fn are_detected() -> bool {
 }
 
 #[cold]
+#[inline(never)]
 fn note(hook: Hook, request: usize, address: usize) {
     if let Some(hook) = hook {
         // SAFETY: the hooks take any address, and do not read it.

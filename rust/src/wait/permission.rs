@@ -37,6 +37,7 @@ impl Permission {
     }
 
     #[cold]
+    #[inline(never)]
     fn find(known: &AtomicU8) -> Self {
         let found = match sys::cpu_count() {
             _ if sys::switch(c"WHENLOCK_SPIN") == Some(false) => Self::SleepOnly,

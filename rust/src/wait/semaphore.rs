@@ -78,6 +78,7 @@ impl Semaphore {
     }
 
     #[cold]
+    #[inline(never)]
     fn spin_and_lower(&self) {
         /// The pauses double, and this many of them outlast a holder that is running.
         const PAUSES: usize = 7;
@@ -159,6 +160,7 @@ impl Semaphore {
     }
 
     #[cold]
+    #[inline(never)]
     fn raise_and_wake(&self) {
         let mut word = self.0.load(Relaxed);
         let address = &raw const self.0;

@@ -98,6 +98,7 @@ impl<'r> Place<'r> {
 
     /// Makes a node, and has `join` put it in the queue or refuse to. Any earlier node has been taken
     /// from the place.
+    #[inline(never)]
     pub(super) fn stand<'c, 'a, H: Host>(
         &mut self,
         call: &mut Call<'c, 'a, H>,

@@ -39,6 +39,7 @@ impl Waiters {
 
     /// No task waits with an alarm, so this runs no user code.
     #[cold]
+    #[inline(never)]
     pub(super) fn wake_listeners(&self) {
         // SAFETY: an alarm outlives its listener.
         let wake = |alarm: NonNull<RawToken>| unsafe { alarm.as_ref() }.cancel();
