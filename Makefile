@@ -40,11 +40,11 @@ unexport MAKEFLAGS MFLAGS
 
 all: $(LIBRARIES)
 
-# One object with only whenlock_* global, so that it can stand beside another Rust library. The two
-# settings keep LLVM from copying code that nothing marks as hot, and save about 16 KB.
+# One object with only whenlock_* global, so that it can stand beside another Rust library. The LLVM
+# settings keep it from copying code that nothing marks as hot, and save about 20 KB.
 $(LIB)/whenlock.o: $(C_ABI)
 	$(CARGO) rustc --locked --profile c -p whenlock-c --crate-type staticlib --target-dir "$(TARGET)" \
-		-- -C llvm-args=-inline-threshold=100 -C llvm-args=-unroll-runtime=false \
+		-- -C llvm-args=-inline-threshold=100 -C llvm-args=-unroll-runtime=false -C llvm-args=-unroll-threshold=0 \
 		--emit "obj=$(abspath $(TARGET))/c/whenlock.o"
 	@mkdir -p $(@D)
 	$(OBJCOPY) --strip-debug -R .group -R .llvmbc -R .llvmcmd -w -G '!whenlock_tsan_*' -G 'whenlock_*' \

@@ -15,7 +15,7 @@ if(TRIPLE)
   set(built "${target_dir}/${TRIPLE}/c")
 endif()
 # The same command as the Makefile's, with objcopy or without, so that cargo builds once for both.
-list(APPEND arguments -- -C llvm-args=-inline-threshold=100 -C llvm-args=-unroll-runtime=false)
+list(APPEND arguments -- -C llvm-args=-inline-threshold=100 -C llvm-args=-unroll-runtime=false -C llvm-args=-unroll-threshold=0)
 list(APPEND arguments --emit "obj=${built}/whenlock.o")
 
 # The jobserver that this names is not open here.

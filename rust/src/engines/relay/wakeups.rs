@@ -27,6 +27,7 @@ impl Wakeup {
         Served(self)
     }
 
+    #[inline(never)]
     pub(super) fn send(self) {
         match self.waiter().hooks {
             None => self.waiter().mailbox.semaphore.raise(),
