@@ -674,8 +674,7 @@ enum whenlock_status whenlock_leave(struct whenlock_t *region);
 /**
  * Waits until the guard of one of `count` arms is true, and runs exactly that arm's body. It first
  * stores the arm's index in `*chosen`, unless that is NULL. Where several guards are true, none is
- * starved, unless the call has WHENLOCK_ORDERED. `options` may be NULL,
- * and must have no key or field.
+ * starved, unless the call has WHENLOCK_ORDERED. `options` may be NULL, and must have no key or field.
  */
 WHENLOCK_MUST_USE_IF_ASKED
 enum whenlock_status whenlock_choose(struct whenlock_t *region,
@@ -796,8 +795,8 @@ enum whenlock_status whenlock_leave_all(struct whenlock_t *const *regions, size_
  * Waits until the guard of one of `count` arms is true in that arm's region, and runs exactly that
  * arm's body, holding only that region. It first stores the arm's index in `*chosen`, unless that is
  * NULL. Where several arms are ready, none is starved, unless the call has WHENLOCK_ORDERED. `options`
- * may be NULL, and must have no key, field or `guard_ctx`.
- * The arms must not change until a body starts.
+ * may be NULL, and must have no key, field or `guard_ctx`. The arms must not change until a body
+ * starts.
  *
  * A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. So does an arm
  * with WHENLOCK_ONLY_IF whose guard is false, and the status is then WHENLOCK_GUARD_FALSE. Otherwise it

@@ -378,8 +378,7 @@ pub struct whenlock_arm {
 
 /// Waits until the guard of one of `count` arms is true, and runs exactly that arm's body. It first
 /// stores the arm's index in `*chosen`, unless that is NULL. Where several guards are true, none is
-/// starved, unless the call has WHENLOCK_ORDERED. `options` may be NULL,
-/// and must have no key or field.
+/// starved, unless the call has WHENLOCK_ORDERED. `options` may be NULL, and must have no key or field.
 /// cbindgen:prefix=WHENLOCK_MUST_USE_IF_ASKED
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn whenlock_choose(

@@ -167,8 +167,8 @@ impl whenlock_region_arm {
 /// Waits until the guard of one of `count` arms is true in that arm's region, and runs exactly that
 /// arm's body, holding only that region. It first stores the arm's index in `*chosen`, unless that is
 /// NULL. Where several arms are ready, none is starved, unless the call has WHENLOCK_ORDERED. `options`
-/// may be NULL, and must have no key, field or `guard_ctx`.
-/// The arms must not change until a body starts.
+/// may be NULL, and must have no key, field or `guard_ctx`. The arms must not change until a body
+/// starts.
 ///
 /// A closed region's arm drops out, and the call returns WHENLOCK_CLOSED once all have. So does an arm
 /// with WHENLOCK_ONLY_IF whose guard is false, and the status is then WHENLOCK_GUARD_FALSE. Otherwise it
