@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::fan_out::Allowance;
+use super::allowance::Allowance;
 use super::overtaking::Overtaking;
 use super::queue::SharedQueue;
 use super::state::{CLAIMED, ONE_READER, POSTED, RESERVED, State, TURN_OUT};

@@ -45,12 +45,13 @@
 //! | `overtaking`, `claims` | who may be overtaken, and the turns and claims that stop it |
 //! | `place` | a call's place in line. `entering`, `standing` and `sleeping` are what it can do there. |
 //! | `leaver`, `round`, `run`, `reading` | the way out, the search for a waiter that can go, its tests, and all that for readers |
-//! | `fan_out` | how many threads an exit wakes besides the heir |
+//! | `fan_out`, `allowance` | the threads that an exit wakes besides the heir, and how many |
 //! | `posts`, `root` | bodies that nobody waits for, and where they are kept |
 //! | `duty` | who does the round that a change of the queue makes due |
 //! | `queue`, `index`, `ranks` | the line, and its order by guard and by age |
 //! | `waiter`, `mailbox`, `ticket`, `wakeups` | a node as the queue sees it, as its call does, its memory, and its wake-up |
 
+mod allowance;
 mod claims;
 mod duty;
 mod engine;
