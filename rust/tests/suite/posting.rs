@@ -213,7 +213,12 @@ fn a_leaver_leaves_posts_that_keep_coming_to_a_waiter_of_any_kind() {
     let ways: [fn() -> Result<(), Error>; 3] = [
         || IS_OPEN.when(|it| *it).map(|mut it| *it = false),
         || block_on(IS_OPEN.when_async(|it| *it)).map(|mut it| *it = false),
-        || IS_OPEN.delegate(|it| *it, |_| ()).and_then(|()| IS_OPEN.post(|it| *it = false)),
+        || {
+            // If it runs its own body it is the next leaver, and has nobody to leave the posts to.
+            let me = thread::current().id();
+            IS_OPEN.delegate(|it| *it, |it| *it = thread::current().id() != me)?;
+            IS_OPEN.post(|it| *it = false)
+        },
     ];
     for way in ways {
         watched(|| {
