@@ -21,10 +21,12 @@ COPY = ROOT / "build/mutants"
 
 
 def cargo_test(program, *arguments, seconds=0, **more_env):
-    # Unoptimised, because building is most of the time. A hang is for the watchdog to find.
+    # Hardly optimised, because building is most of the time. A hang is for the watchdog to find.
     env = {
         **os.environ,
         "RUSTFLAGS": "--cfg loom" * (program == "loom"),
+        # With none at all, a round overflows the fixed stack of loom's first thread.
+        "CARGO_PROFILE_DEV_OPT_LEVEL": "1" if program == "loom" else "0",
         "RUST_BACKTRACE": "0",
         "WATCHDOG_SECONDS": "10",
         **more_env,
