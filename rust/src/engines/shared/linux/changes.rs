@@ -126,7 +126,7 @@ pub(super) struct Sleeper<'a> {
     booking: Option<u64>,
     /// An exit has woken it alone, and left the others on `GUARDS` to it.
     owes_wake: bool,
-    /// It came back with its booking unused, so whatever woke it was not its condition.
+    /// Whatever woke it is taken not to be its condition, as when it comes back with its booking unused.
     was_roused: bool,
     /// How its last sleep on the board ended, until it has been back in the region.
     slept: Option<Slept>,
@@ -163,6 +163,12 @@ impl<'a> Sleeper<'a> {
             claim::count_chance(seniority);
         }
         let lookout = &header.board.lookout;
+        // With no lookout, it may have been woken only to be one. If that always counted as a loss, it would
+        // take every chance from those who can use it, and if never, it might starve. So it counts ever more seldom.
+        if self.slept == Some(Slept::Woken) && !self.was_roused && !lookout.is_posted(sys::now()) {
+            seniority.lapses = seniority.lapses.wrapping_add(1);
+            self.was_roused = !seniority.lapses.is_power_of_two();
+        }
         self.duty.take().inspect(|&duty| lookout.stand_down(duty));
         self.slept.take().inspect(|&slept| {
             if slept == Slept::Woken {
