@@ -291,7 +291,7 @@ def test_pauses_for_signals_cost_a_client_of_a_pool_nothing(by_field):
         until(lambda: all(pids))
         give_back()
         with region.when_at_least(Field(8 * taken), turns) as state, state.cast("q") as words:
-            assert words[worst] <= 4 * clients
+            assert words[worst] <= (4 if by_field else 2) * clients
     finally:
         for child in children:
             child.kill()
